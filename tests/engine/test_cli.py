@@ -165,7 +165,7 @@ def test_selections_intersect(study, study_options, tmp_path):
 
 def test_conditioning_equals_the_variant_as_a_covariate(study, study_options, tmp_path):
     table = study.phenotypes.assign(lead=study.source.counts[40]).dropna(subset=study.traits)
-    table = table.fillna({"lead": table["lead"].mean()})
+    assert table["lead"].isna().any()
     options = study_options | PUBLISHED | {"pheno": table, "sets": None}
     conditioned = analyse(tmp_path / "a", **options, condition=study.source.table.id[40])
     adjusted = analyse(tmp_path / "b", **options | {"covariates": [*study.covariates, "lead"]})

@@ -180,6 +180,19 @@ def test_conditioning_removes_a_signal_and_its_neighbours(study, store, tmp_path
         bcmap.fit(model_of(study, store, condition="rs0"), out=tmp_path / "wrong")
 
 
+def test_conditioning_on_a_variant_with_missing_calls_leaves_no_signal_in_its_copy(study, tmp_path):
+    rng, counts = np.random.default_rng(5), counts_of(study.genotypes)
+    counts[11] = counts[10] = rng.binomial(2, 0.3, 640)
+    table = study.phenotypes.assign(trait3=2 * counts[10] + rng.normal(size=640))
+    counts[10, :64] = np.nan
+    store = make_store(Edited(study.genotypes, counts), tmp_path / "store")
+    model = model_of(study, store, pheno=table, traits="trait3", condition=study.genotypes.variants(10, 11).id[0])
+    assert bcmap.run(model, out=tmp_path / "out").note.values[11] == "collinear with the covariates"
+    summary = (tmp_path / "out" / "null_model.json").read_text()
+    assert "64 samples have no call" in summary
+    assert "With a call at every variant of --condition" in summary
+
+
 def test_inverse_normal_equals_transforming_by_hand(study, store, tmp_path):
     skewed = study.phenotypes.assign(trait3=np.exp(study.phenotypes["trait3"]).round(1))
     ranked = skewed.assign(trait3=stats.norm.ppf((stats.rankdata(skewed["trait3"]) - 0.375) / 640.25))

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from bcmap.association.selection import named_variants, select_variants
+from bcmap.association.selection import select_variants
 from bcmap.cohort.assembly import Cohort, assemble
 from bcmap.cohort.columns import read_columns
+from bcmap.cohort.condition import Conditioning
 from bcmap.cohort.quality import quality_steps
 from bcmap.errors import InputError
 from bcmap.kinship.models import Kinship, KinshipBuilder, choose_model
@@ -28,7 +29,6 @@ from bcmap.results.folder import OutputFolder, versions
 from bcmap.results.tables import variant_header
 from bcmap.runtime.executor import Executor
 from bcmap.runtime.logs import recorded_warnings
-from bcmap_storage import calls
 from bcmap_storage.arrays import write_json
 from bcmap_storage.fingerprint import fingerprint
 from bcmap_storage.kinship import read_kinship
@@ -77,12 +77,13 @@ def fit_stage(
         if folder.is_finished("fit"):
             log.info("Reusing the null model in %s: its data and options are unchanged.", folder.root)
             return store
-        if steps := quality_steps(model, store, cohort.index, executor):
+        conditioning = Conditioning.read(store, cohort.index, list(model.condition))
+        if steps := quality_steps(model, store, cohort.index, executor) + conditioning.steps():
             candidates, cohort = cohort.index, assembled(steps)
             kept = np.flatnonzero(np.isin(candidates, cohort.index))
             supplied = None if supplied is None else supplied[np.ix_(kept, kept)]
         del assembled, samples
-        cohort = _conditioned(cohort, store, list(model.condition))
+        cohort = conditioning.applied_to(cohort)
         cache = cache_for(store, folder.root)
         held = executor.holding(_size_of(supplied) + cohort.traits.nbytes + cohort.covariates.nbytes)
         kinship = KinshipBuilder(store, cohort.index, cache, held, supplied, model.pcs).build(kinship_model)
@@ -165,16 +166,3 @@ def _fingerprint(
     filters = [] if quality == [0, None] else [quality]
     liability = [] if model.model == "bcmap" else [(model.model, model.prevalence, model.h2, int(model.seed or 0))]
     return fingerprint(versions(), genotypes.fingerprint, genotypes.frequencies, *data, choices, *filters, *liability)
-
-
-def _conditioned(cohort: Cohort, store: Store, names: list[str]) -> Cohort:
-    """Named variants become covariates, with missing calls at the mean."""
-    if not names:
-        return cohort
-    view, columns = store.view(cohort.index), []
-    for name, row in zip(names, named_variants(store.variants, names), strict=True):
-        counts = calls.to_float(view.read(np.array([row])), view.n_slots)[0, view.slots]
-        if np.isnan(counts).all():
-            raise InputError(f"--condition: variant {name!r} has no calls among the analysed samples.")
-        columns.append(np.nan_to_num(counts, nan=np.nanmean(counts)))
-    return cohort.with_genetic_covariates(names, np.column_stack(columns))
