@@ -144,6 +144,8 @@ class Model(TableFormat, GenotypeFormat):
         "Whether a parent and child have 0.5 (relationship) or 0.25 (kinship) in the --kinship file.",
         choices=("auto", "relationship", "kinship"),
     )
+    kinship_extract: Path | None = flag_field(None, "Measure kinship and ancestry only on the variants in this file.")
+    kinship_exclude: Path | None = flag_field(None, "Keep the variants in this file out of kinship and ancestry.")
     pcs: int | None = flag_field(
         None, "Ancestry PCs to adjust for. Default: those above the noise.", int, within=(0, 40)
     )

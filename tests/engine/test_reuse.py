@@ -64,21 +64,19 @@ def test_each_change_redoes_only_what_depends_on_it(study, options, tmp_path, wo
 
 
 @pytest.mark.parametrize("finished", [True, False])
-def test_a_scan_with_the_first_tails_is_never_continued_and_is_replaced_only_on_request(
+def test_work_of_corrected_methods_is_neither_reused_nor_continued(
     options, tmp_path, work, monkeypatch, caplog, finished
 ):
-    out, current = tmp_path / "out", scanning.fingerprint
     with monkeypatch.context() as patch:
-        patch.setattr(scanning, "fingerprint", lambda *parts: parts[0] if len(parts) == 2 else current(*parts))
+        patch.setattr("bcmap.results.folder._REVISION", None)
         if not finished:
             patch.setattr(scanning, "_scan_all_sets", lambda *_: 1 / 0)
         with suppress(ZeroDivisionError):
-            analyse(out, **options)
-    parts = work.pop("variants")
-    analyse(out, **options)
-    assert (work["variants"], "an earlier bcmap" in caplog.text) == ((0, True) if finished else (parts, False))
-    analyse(out, **options, overwrite=True)
-    assert work["variants"] == parts
+            analyse(tmp_path / "out", **options)
+    before = work.pop("variants"), work.pop("fit")
+    analyse(tmp_path / "out", **options)
+    assert (work["variants"], work["fit"]) == before
+    assert "have since been corrected" in caplog.text
 
 
 @pytest.mark.parametrize("model", ["single", "split"])

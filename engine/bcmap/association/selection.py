@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -11,7 +11,7 @@ from bcmap.association.lookup import contig_examples, match_variants, rows_in_re
 from bcmap.association.membership import FileWeights, Members, listed_members, region_members
 from bcmap.association.sets import ResolvedSet
 from bcmap.errors import InputError
-from bcmap.options import Tests, flag
+from bcmap.options import Model, Tests, flag
 from bcmap_storage.contigs import find_contig
 from bcmap_storage.lists import read_variant_ids
 from bcmap_storage.sets import ListedSets, Region, SetOptions, VariantSet, read_sets
@@ -76,6 +76,32 @@ def select_variants(table: VariantTable, tests: Tests, encoding: str | None) -> 
     if not len(rows):
         raise InputError("No variant passes --chr, --region and --extract.")
     return Selection(len(rows), rows)
+
+
+@dataclass(frozen=True)
+class MarkerLists:
+    """The names in the files of --kinship-extract and --kinship-exclude."""
+
+    model: Model
+    extract: list[str] | None
+    exclude: list[str] | None
+
+    @classmethod
+    def read(cls, model: Model) -> "MarkerLists":
+        files = model.kinship_extract, model.kinship_exclude
+        return cls(model, *(None if file is None else sorted(read_variant_ids(file, model.encoding)) for file in files))
+
+    def filter_for(self, table: VariantTable) -> Callable[[np.ndarray], np.ndarray]:
+        """Tells which of some rows may measure kinship."""
+
+        def rows_of(names: list[str], file: object, if_several: str) -> np.ndarray:
+            matches = match_variants(table, names)
+            matches.report(table, file, if_several)
+            return matches.rows
+
+        wanted = None if self.extract is None else rows_of(self.extract, self.model.kinship_extract, "all used")
+        barred = rows_of(self.exclude, self.model.kinship_exclude, "all left out") if self.exclude else []
+        return lambda rows: (True if wanted is None else np.isin(rows, wanted)) & ~np.isin(rows, barred)
 
 
 def named_variants(table: VariantTable, names: Sequence[str]) -> np.ndarray:

@@ -16,6 +16,7 @@ from bcmap.kinship.spectrum import BlockSpectrum
 MAX_AUTOMATIC_PCS = 10
 _SPARE_VECTORS = 4
 _ABOVE_NOISE = 1.1
+_SEGMENTS, _SEGMENT_MARKERS = 40, 50
 _MIN_EIGENVALUE = 0.2  # Of Φ over its mean: twins and noisy blocks must not magnify anything.
 
 Operator = Callable[[np.ndarray], np.ndarray]
@@ -28,11 +29,29 @@ class PrincipalComponents:
     values: np.ndarray
     scores: np.ndarray
 
-    def chosen(self, requested: int | None, noise: float) -> np.ndarray:
-        """The requested number of scores, or those beyond the Marchenko-Pastur edge for K's level of `noise`."""
+    def chosen(
+        self, requested: int | None, noise: float, relatives: BlockSpectrum, loadings: Operator | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The scores that are ancestry, and with them those that are one region's LD, which is no kinship either.
+
+        Unless a number is requested, a PC must lie beyond the Marchenko-Pastur edge for K's level of `noise`. Its
+        eigenvalue is its mean squared loading. It is regional if it owes its place to a few segments of the genome:
+        the median segment would give it a clearly lower eigenvalue, and one within the edge.
+        """
         edge = (1 + noise * np.sqrt(len(self.scores))) ** 2
-        found = np.count_nonzero(self.values[:MAX_AUTOMATIC_PCS] > _ABOVE_NOISE * edge)
-        return self.scores[:, : found if requested is None else requested]
+        count = np.count_nonzero(self.values > _ABOVE_NOISE * edge) if requested is None else len(self.values)
+        values, regional = self.values[:count], np.zeros(count, bool)
+        if loadings is not None and count and requested != 0:
+            squares = loadings(relatives.apply(1 / _floored(relatives), self.scores[:, :count])) ** 2
+            segments = np.array_split(squares, np.clip(len(squares) // _SEGMENT_MARKERS, 1, _SEGMENTS))
+            typical = values * np.median([part.mean(axis=0) for part in segments], axis=0) / squares.mean(axis=0)
+            regional = (typical < edge) & (_ABOVE_NOISE * typical < values)
+        spread = np.flatnonzero(~regional)[: MAX_AUTOMATIC_PCS if requested is None else requested]
+        return self.scores[:, spread], self.scores[:, np.union1d(spread, np.flatnonzero(regional))]
+
+
+def _floored(relatives: BlockSpectrum) -> np.ndarray:
+    return np.maximum(relatives.values, _MIN_EIGENVALUE * relatives.values.mean())
 
 
 def random_start(n: int, requested: int | None) -> np.ndarray:
@@ -44,7 +63,7 @@ def principal_components(
     times: Operator, relatives: BlockSpectrum, start: np.ndarray, iterations: int
 ) -> PrincipalComponents:
     """Subspace iteration on Φ^(-1/2) K Φ^(-1/2) without the intercept's direction. `times` multiplies by K."""
-    inverse_root = np.maximum(relatives.values, _MIN_EIGENVALUE * relatives.values.mean()) ** -0.5
+    inverse_root = _floored(relatives) ** -0.5
     scores, intercept = start, relatives.apply(inverse_root, np.ones(len(start)))
     for _ in range(iterations):
         basis = relatives.apply(inverse_root, scores)

@@ -4,22 +4,17 @@ Each task computes the tile for two ranges of samples and stores it under a name
 """
 
 import logging
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
 
-from bcmap.kernels.decode import Decoder
 from bcmap.kinship.markers import Markers
 from bcmap.runtime.executor import Executor
 from bcmap_storage.arrays import Array, is_group, write_array
-from bcmap_storage.calls import SAMPLES_PER_ELEMENT
 from bcmap_storage.fingerprint import fingerprint
 from bcmap_storage.location import Location
 from bcmap_storage.store.reader import Store
-from bcmap_storage.store.shards import ROW_ALIGNMENT
-from bcmap_storage.store.view import GenotypeView
 
 log = logging.getLogger("bcmap")
 
@@ -98,24 +93,10 @@ def _tile_bytes(store: Store, ranges: list[_Range]) -> int:
 def _compute_tile(shared: tuple[Store, Markers], tile: tuple[_Range, _Range, Location]) -> None:
     (store, markers), (first, second, where) = shared, tile
     view = store.view(np.concatenate([first.samples, second.samples]))
-    per_element = SAMPLES_PER_ELEMENT[view.encoding]
-    elements, places = np.unique(view.slots // per_element, return_inverse=True)
-    slots = np.split(places * per_element + view.slots % per_element, [len(first.samples)])
-    total, scale = np.zeros((len(first.samples), len(second.samples))), markers.scale
-    for part, rows in _narrow_blocks(view, markers.rows, elements):
-        decoder = Decoder(rows, 2 * markers.frequency[part], scale[part])
+    places, decoders = markers.narrow_decoders(view, _BLOCK_MARKERS)
+    slots, total = np.split(places, [len(first.samples)]), np.zeros((len(first.samples), len(second.samples)))
+    for _, decoder in decoders:
         left = decoder.tile(slots[0])
         total += left @ (left if first.key == second.key else decoder.tile(slots[1])).T
     total /= len(markers)
     write_array(where, total.astype(np.float32), ("row", "column"))
-
-
-def _narrow_blocks(view: GenotypeView, rows: np.ndarray, elements: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-    """`view.blocks` with only these `elements` of each row. For a few samples of a biobank, that is a small part."""
-    block, first = np.zeros((_BLOCK_MARKERS, -(-len(elements) // ROW_ALIGNMENT) * ROW_ALIGNMENT), view.dtype), 0
-    for part, whole in view.blocks(rows):
-        if part.stop - first > len(block):
-            yield slice(first, part.start), block[: part.start - first]
-            first = part.start
-        block[part.start - first : part.stop - first, : len(elements)] = whole.take(elements, axis=1)
-    yield slice(first, len(rows)), block[: len(rows) - first]

@@ -8,18 +8,20 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
 from bcmap.errors import AnalysisError
+from bcmap.kinship.ancestry import Operator
 from bcmap.kinship.candidates import stages_of
 from bcmap.kinship.drift import report_drift
 from bcmap.kinship.grm import relationship_matrix
 from bcmap.kinship.leave_out import LeaveOut
-from bcmap.kinship.markers import Markers
+from bcmap.kinship.markers import Markers, RowFilter
 from bcmap.kinship.panel import Panel
+from bcmap.kinship.pruning import is_narrow, prune
 from bcmap.kinship.relatives import (
     Relatedness,
     family_spectrum,
@@ -42,8 +44,10 @@ MAX_DENSE_SAMPLES = 32_000  # LAPACK's 32-bit workspace index ends here.
 ZERO_EIGENVALUE = 1e-4  # Relative to the mean. Smaller ones are rounding errors of a singular matrix.
 _GRM_MARKERS = 200_000
 _PANEL_MARKERS = 24_576
+_PANEL_CANDIDATES = 4 * _PANEL_MARKERS  # Before pruning.
 _MATRIX_SAMPLES = 4000  # Up to here `sparse` finds relatives in the whole matrix.
-_ALGORITHM = 1  # Part of each cached result's name. Raise it when a change alters them.
+_ALGORITHM = 2  # Part of each cached result's name. Raise it when a change alters them.
+_WIDER_GENOTYPES = "Fit on genome-wide genotypes and use `bcmap scan --genotypes`, or give --kinship."
 
 
 @dataclass(frozen=True)
@@ -92,7 +96,10 @@ def choose_model(requested: str, n: int, partly_missing: bool, leave_out_bytes: 
 
 @dataclass
 class KinshipBuilder:
-    """Builds a kinship model for `samples` of a store, keeping each costly piece in `cache`."""
+    """Builds a kinship model for `samples` of a store, keeping each costly piece in `cache`.
+
+    The polygenic matrix has every marker. Ancestry and relatives come from those left by pruning for LD.
+    """
 
     store: Store
     samples: np.ndarray
@@ -100,18 +107,21 @@ class KinshipBuilder:
     executor: Executor
     supplied: Matrix | None = None
     n_pcs: int | None = None
+    allowed: RowFilter | None = None
 
     def build(self, model: str) -> Kinship:
         if model == "single":
             return self._single()
         dense = model == "split" or len(self.samples) <= _MATRIX_SAMPLES
-        self._markers = Markers.of(self.store, _GRM_MARKERS if dense else _PANEL_MARKERS)
+        self._markers = Markers.of(self.store, _GRM_MARKERS if dense else _PANEL_CANDIDATES, self.allowed)
         report_drift(self.store, self._markers)
         if model == "split" and len(np.unique(self._markers.contig)) < 2:
             log.warning(
                 "The split model needs common variants on at least two autosomes, to leave each out in turn. "
                 "The sparse model is used instead."
             )
+            model = "sparse"
+        if model == "split" and self._is_narrow:
             model = "sparse"
         related = self._relatedness(dense)
         for warning in related.warnings:
@@ -120,10 +130,11 @@ class KinshipBuilder:
         self._report_repair(genotype.smallest, genotype.values)
         summary = {
             "markers": len(self._markers),
+            "pruned_markers": len(self._pruned(dense)),
             "principal_components": related.ancestry.shape[1],
             "related_pairs": (related.relatives.nnz - len(self.samples)) // 2,
             "largest_family": int(np.diff(genotype.vectors.starts).max()),
-        } | ({"cutoff": related.cutoff} if self._known is None else {})
+        } | ({"cutoff": related.cutoff} if related.cutoff else {})
         log.info("Kinship: %s.", ", ".join(f"{key.replace('_', ' ')} {value:,.6g}" for key, value in summary.items()))
         if summary.get("cutoff", 0) > 0.4:
             log.warning(
@@ -131,20 +142,41 @@ class KinshipBuilder:
                 "siblings. P-values may be too small if there are relatives. Use more markers or give --kinship.",
                 related.cutoff,
             )
+        if 0 < related.ancestry.shape[1] < (self.n_pcs or 0):
+            log.warning(
+                "Only %d of the %d PCs asked for are spread over the genome.", related.ancestry.shape[1], self.n_pcs
+            )
         polygenic: Spectrum = genotype
         leave_out = None
         if model == "split":
-            polygenic = self._decomposition(self._markers_key, self._take_matrix)
-            leave_out = LeaveOut.of(self._panel(), polygenic)
+            polygenic = self._decomposition(self._key_of(self._markers), partial(self._matrix_of, self._markers))
+            leave_out = LeaveOut.of(self._panel(self._markers), polygenic)
         return Kinship(model, polygenic, genotype, cut_ties, related.relatives, related.ancestry, leave_out, summary)
 
     @cached_property
     def _markers(self) -> Markers:
-        return Markers.of(self.store)
+        return Markers.of(self.store, allowed=self.allowed)
+
+    @cached_property
+    def _independent(self) -> Markers:
+        return prune(self.store, self._markers, self.cache, self.executor) if len(self._markers) else self._markers
+
+    @cached_property
+    def _is_narrow(self) -> bool:
+        return is_narrow(self.store, self._markers, self._independent)
 
     @property
-    def _markers_key(self) -> str:
-        if not len(self._markers):
+    def _narrowness(self) -> str:
+        return (
+            f"Kinship and ancestry cannot be measured from these genotypes: their {len(self._markers):,} common "
+            f"autosomal variants hold only {len(self._independent):,} independent markers, or cover one short region."
+        )
+
+    def _pruned(self, dense: bool) -> Markers:
+        return self._independent if dense else self._independent.thinned(_PANEL_MARKERS)
+
+    def _key_of(self, markers: Markers) -> str:
+        if not len(markers):
             raise AnalysisError(
                 f"{self.store.root}: no autosomal variant has a minor allele frequency above 0.05, so relatedness "
                 "cannot be estimated. Give --kinship, or fit on array genotypes and use `bcmap scan --genotypes`."
@@ -152,7 +184,7 @@ class KinshipBuilder:
         # Batches after the last analysed sample play no part.
         ends = np.cumsum([batch.n_samples for batch in self.store.batches])
         batches = self.store.manifest.batches[: np.searchsorted(ends, self.samples.max(), "right") + 1]
-        return fingerprint(_ALGORITHM, self.store.manifest.variants, batches, self._markers.key, self.samples)
+        return fingerprint(_ALGORITHM, self.store.manifest.variants, batches, markers.key, self.samples)
 
     @cached_property
     def _supplied_key(self) -> str:
@@ -168,34 +200,29 @@ class KinshipBuilder:
             return None
         return sparse.csr_array(self.supplied)
 
-    @cached_property
-    def _matrix(self) -> np.ndarray:
-        return relationship_matrix(self.store, self._markers, self.samples, self.cache, self.executor)
-
-    def _take_matrix(self) -> np.ndarray:
-        """The relationship matrix, for a caller that overwrites it."""
-        matrix = self._matrix
-        del self._matrix
-        return matrix
+    def _matrix_of(self, markers: Markers) -> np.ndarray:
+        return relationship_matrix(self.store, markers, self.samples, self.cache, self.executor)
 
     def _supplied_matrix(self) -> np.ndarray:
         assert self.supplied is not None
         return self.supplied.astype(float) if isinstance(self.supplied, np.ndarray) else self.supplied.toarray()
 
-    def _panel(self) -> Panel:
-        return Panel.of(self.store, self._markers, self.samples, self.cache, self.executor)
+    def _loadings(self, markers: Markers) -> Operator:
+        return lambda vectors: self._panel(markers).loadings(vectors, self.executor)
+
+    def _panel(self, markers: Markers) -> Panel:
+        return Panel.of(self.store, markers, self.samples, self.cache, self.executor)
 
     def _single(self) -> Kinship:
         if self.n_pcs:
             raise AnalysisError("--pcs does not apply to --kinship-model single, whose matrix includes ancestry.")
         given = self.supplied is not None
-        key = self._supplied_key if given else self._markers_key
+        key = self._supplied_key if given else self._key_of(self._markers)
         if not given:
             report_drift(self.store, self._markers)
-
-        def matrix() -> np.ndarray:
-            return self._supplied_matrix() if given else self._matrix
-
+            if self._is_narrow:
+                log.warning("%s The single model absorbs their effects. %s", self._narrowness, _WIDER_GENOTYPES)
+        matrix = self._supplied_matrix if given else partial(self._matrix_of, self._markers)
         n = len(self.samples)
         relatives = self._known
         if relatives is None:
@@ -203,7 +230,7 @@ class KinshipBuilder:
                 f"first-{key}", lambda: Relatedness(first_degree_relatives(matrix()), np.empty((n, 0)))
             )
             relatives = guess.relatives
-        spectrum = self._decomposition(key, self._supplied_matrix if given else self._take_matrix)
+        spectrum = self._decomposition(key, matrix)
         self._report_repair(spectrum.smallest, spectrum.values)
         if abs(spectrum.values.mean() - 1) > 0.15:
             log.warning(
@@ -224,27 +251,34 @@ class KinshipBuilder:
         )
 
     def _relatedness(self, dense: bool) -> Relatedness:
-        known = self._known
-        if known is not None and (self.n_pcs == 0 or not len(self._markers)):
-            if self.n_pcs != 0:
-                log.warning("No common autosomal variants to find ancestry from. Give ancestry PCs as covariates.")
-            return Relatedness(known, np.empty((len(self.samples), 0)))
+        known, n = self._known, len(self.samples)
+        if known is not None and (self.n_pcs == 0 or self._is_narrow):
+            warnings = [] if self.n_pcs == 0 else [f"{self._narrowness} Give ancestry PCs as covariates."]
+            return Relatedness(known, np.empty((n, 0)), warnings=warnings)
         if known is None and self.supplied is not None:
-            key = fingerprint(self._supplied_key, self.n_pcs)
-            return self._cached_relatedness(key, lambda: from_matrix(self._supplied_matrix(), self.n_pcs))
-        key = fingerprint(self._markers_key, self._supplied_key, self.n_pcs, dense)
+            # A supplied matrix is seldom pruned, so its PCs are judged on all the markers.
+            loadings = None if self._is_narrow else self._loadings(self._markers)
+            key = fingerprint(self._supplied_key, self.n_pcs, loadings and self._key_of(self._markers))
+            return self._cached_relatedness(
+                key, lambda: from_matrix(self._supplied_matrix(), self.n_pcs, None, loadings)
+            )
+        markers = self._pruned(dense)
+        key = fingerprint(self._key_of(markers), self._supplied_key, self.n_pcs, dense)
+        if self._is_narrow:
+            warning = f"{self._narrowness} Everyone is taken as unrelated and of one ancestry. {_WIDER_GENOTYPES}"
+            return Relatedness(sparse.eye_array(n, format="csr"), np.empty((n, 0)), warnings=[warning])
         if dense:
-            return self._cached_relatedness(key, self._search_matrix)
-        settings = fingerprint(_ALGORITHM, self.store.manifest.variants, self._markers.key, self.n_pcs)
+            return self._cached_relatedness(key, partial(self._search_matrix, markers))
+        settings = fingerprint(_ALGORITHM, self.store.manifest.variants, markers.key, self.n_pcs)
         stages = stages_of(self.store, self.samples, settings)
         return self._cached_relatedness(
-            key, lambda: from_panel(self._panel(), self.n_pcs, known, self.cache, self.executor, stages)
+            key, lambda: from_panel(self._panel(markers), self.n_pcs, known, self.cache, self.executor, stages)
         )
 
-    def _search_matrix(self) -> Relatedness:
+    def _search_matrix(self, markers: Markers) -> Relatedness:
         n = len(self.samples)
         self.executor.budget.require(matrix_search_bytes(n), f"Finding the ancestry and relatives of {n:,} samples")
-        return from_matrix(self._matrix, self.n_pcs, self._known)
+        return from_matrix(self._matrix_of(markers), self.n_pcs, self._known, self._loadings(markers))
 
     def _cached_relatedness(self, key: str, compute: Callable[[], Relatedness]) -> Relatedness:
         where = self.cache / f"relatives-{key}"
@@ -255,7 +289,7 @@ class KinshipBuilder:
             return Relatedness(matrix, arrays["ancestry"], **attributes)
         related = compute()
         arrays = {name: getattr(related.relatives, name) for name in ("data", "indices", "indptr")}
-        noise = {"noise": related.noise, "tail_noise": related.tail_noise}
+        noise = {"noise": related.noise, "tail_noise": related.tail_noise, "cutoff": related.cutoff}
         warnings = {"warnings": list(related.warnings)} if related.warnings else {}
         save_arrays(where, arrays | {"ancestry": related.ancestry}, noise | warnings)
         return related

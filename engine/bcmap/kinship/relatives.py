@@ -12,9 +12,9 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
-from bcmap.kinship.ancestry import Adjustment, noise_level, principal_components, random_start
+from bcmap.kinship.ancestry import Adjustment, Operator, noise_level, principal_components, random_start
 from bcmap.kinship.candidates import Candidates, Stage, candidate_pairs
 from bcmap.kinship.families import bounded_families
 from bcmap.kinship.family_cache import decompose_families
@@ -27,6 +27,7 @@ MIN_CUTOFF = 0.05
 SUBSAMPLE = 2000
 _FIRST_DEGREE = 0.35
 _FALSE_PAIRS_PER_PERSON = 0.02
+_FALSE_DISCOVERY_RATE = 0.1
 COMPLETE_FAMILY = 48  # Up to this size an estimated Φ has every entry of a family.
 _ROW_ELEMENTS = 1 << 19
 _PANEL_BYTES_PER_PERSON = 1000  # The PCs being iterated, the relatives and their decomposition.
@@ -45,11 +46,8 @@ class Relatedness:
     ancestry: np.ndarray
     noise: float = 0.0
     tail_noise: float = 0.0
+    cutoff: float = 0.0
     warnings: Sequence[str] = ()
-
-    @property
-    def cutoff(self) -> float:
-        return _cutoff(self.tail_noise, len(self.ancestry))
 
 
 def family_spectrum(
@@ -107,8 +105,16 @@ def first_degree_relatives(matrix: np.ndarray) -> sparse.csr_array:
     return _assemble(n, *pairs, lambda i, j: np.maximum(closeness(i, j, matrix[i, j]), 0) * np.sqrt(half[i] * half[j]))
 
 
-def _cutoff(tail_noise: float, n: int) -> float:
+def _lowest_cutoff(tail_noise: float, n: int) -> float:
     return max(MIN_CUTOFF, float(-ndtri(_FALSE_PAIRS_PER_PERSON / n)) * tail_noise)
+
+
+def _cutoff(values: np.ndarray, tail_noise: float, n: int) -> float:
+    """Raised by Benjamini and Hochberg's rule until few of the pairs above it are noise. `values` are the highest."""
+    rate, lowest = _FALSE_DISCOVERY_RATE / max(n * (n - 1) / 2, 1), _lowest_cutoff(tail_noise, n)
+    p = np.sort(ndtr(-values[values > lowest] / max(tail_noise, 1e-12)))
+    found = np.flatnonzero(p <= rate * np.arange(1, len(p) + 1)).max(initial=0) + 1
+    return max(lowest, float(-ndtri(rate * found)) * tail_noise)
 
 
 def _subsample_of(n: int) -> np.ndarray:
@@ -128,25 +134,32 @@ def matrix_search_bytes(n: int) -> int:
     return 8 * n * n + 18 * len(_subsample_of(n)) ** 2
 
 
-def from_matrix(matrix: np.ndarray, n_pcs: int | None, known: sparse.csr_array | None = None) -> Relatedness:
-    """Relatives and PCs improve each other twice. With `known` relatives only the PCs are sought."""
-    n, times, scale = len(matrix), partial(np.matmul, matrix), np.diag(matrix).mean()
+def from_matrix(
+    matrix: np.ndarray, n_pcs: int | None, known: sparse.csr_array | None = None, loadings: Operator | None = None
+) -> Relatedness:
+    """Relatives and PCs improve each other twice. With `known` relatives only the PCs are sought.
+
+    `loadings` multiplies by the markers' genotypes, to tell ancestry from LD.
+    """
+    n, times, scale, cutoff = len(matrix), partial(np.matmul, matrix), np.diag(matrix).mean(), 0.0
     relatives, start = first_degree_relatives(matrix) if known is None else known, random_start(n, n_pcs)
     for _ in range(2):
         spectrum = family_spectrum(relatives * (scale / relatives.diagonal().mean()))[0]
         components = principal_components(times, spectrum, start, 15)
         noise, _ = _noise(matrix, Adjustment.of(times, components.scores[:, : n // 20], relatives))
-        start, ancestry = components.scores, components.chosen(n_pcs, noise / scale)
-        adjustment = Adjustment.of(times, ancestry, relatives)
+        start, (ancestry, structure) = components.scores, components.chosen(n_pcs, noise / scale, spectrum, loadings)
+        adjustment = Adjustment.of(times, structure, relatives)
         noise, tail_noise = _noise(matrix, adjustment)
         if known is None:
-            relatives = _above_cutoff(matrix, adjustment, _cutoff(tail_noise, n))
-    return Relatedness(relatives, ancestry, noise, tail_noise)
+            relatives, cutoff = _above_cutoff(matrix, adjustment, tail_noise)
+    return Relatedness(relatives, ancestry, noise, tail_noise, cutoff)
 
 
-def _above_cutoff(matrix: np.ndarray, adjustment: Adjustment, cutoff: float) -> sparse.csr_array:
-    pairs = _pairs_above(len(matrix), lambda rows: matrix[rows] - adjustment.rows(rows), cutoff)
-    return _assemble(len(matrix), *pairs, lambda i, j: matrix[i, j] - adjustment.entries(i, j))
+def _above_cutoff(matrix: np.ndarray, adjustment: Adjustment, tail_noise: float) -> tuple[sparse.csr_array, float]:
+    n = len(matrix)
+    first, second = _pairs_above(n, lambda rows: matrix[rows] - adjustment.rows(rows), _lowest_cutoff(tail_noise, n))
+    candidates = Candidates(first, second, matrix[first, second], ())
+    return _confirmed(n, candidates, lambda i, j: matrix[i, j], adjustment, tail_noise)
 
 
 def from_panel(
@@ -162,7 +175,8 @@ def from_panel(
     executor.budget.require(matrix_search_bytes(len(_subsample_of(n))), "Finding ancestry and relatives")
     small, scale = _subsample_relatedness(panel, n_pcs, executor)
     executor = executor.holding(n * _PANEL_BYTES_PER_PERSON)
-    times, relatives, cutoff = partial(panel.times, executor=executor), known, _cutoff(small.tail_noise, n)
+    times, entries, loadings = (partial(one, executor=executor) for one in (panel.times, panel.entries, panel.loadings))
+    relatives = known
     if relatives is None:
         rough = _projected(panel, small, executor)
 
@@ -173,15 +187,16 @@ def from_panel(
 
         candidates = candidate_pairs(panel, stages, ancestry_of, cache, executor)
         adjustment = Adjustment.of(times, rough, scale * sparse.eye_array(n, format="csr"))
-        relatives = _confirmed(panel, candidates, adjustment, cutoff, executor)
+        relatives, _ = _confirmed(n, candidates, entries, adjustment, small.tail_noise)
     spectrum = family_spectrum(relatives * (scale / relatives.diagonal().mean()))[0]
     components = principal_components(times, spectrum, random_start(n, n_pcs), 5)
-    ancestry = components.chosen(n_pcs, small.noise / scale).copy()
+    ancestry, structure = components.chosen(n_pcs, small.noise / scale, spectrum, loadings)
     del components, spectrum
     if known is not None:
         return Relatedness(known, ancestry, small.noise, small.tail_noise)
-    relatives = _confirmed(panel, candidates, Adjustment.of(times, ancestry, relatives), cutoff, executor)
-    return Relatedness(relatives, ancestry, small.noise, small.tail_noise, candidates.warnings)
+    adjustment = Adjustment.of(times, structure, relatives)
+    relatives, cutoff = _confirmed(n, candidates, entries, adjustment, small.tail_noise)
+    return Relatedness(relatives, ancestry, small.noise, small.tail_noise, cutoff, candidates.warnings)
 
 
 def _subsample_relatedness(panel: Panel, n_pcs: int | None, executor: Executor) -> tuple[Relatedness, float]:
@@ -198,10 +213,10 @@ def _projected(panel: Panel, small: Relatedness, executor: Executor) -> np.ndarr
 
 
 def _confirmed(
-    panel: Panel, candidates: Candidates, adjustment: Adjustment, cutoff: float, executor: Executor
-) -> sparse.csr_array:
+    n: int, candidates: Candidates, entries: Entries, adjustment: Adjustment, tail_noise: float
+) -> tuple[sparse.csr_array, float]:
+    """The relatives among the candidates, and the cut-off that they passed."""
     first, second = candidates.first, candidates.second
-    close = candidates.exact - adjustment.entries(first, second) > cutoff
-    return _assemble(
-        panel.n, first[close], second[close], lambda i, j: panel.entries(i, j, executor) - adjustment.entries(i, j)
-    )
+    values = candidates.exact - adjustment.entries(first, second)
+    close = values > (cutoff := _cutoff(values, tail_noise, n))
+    return _assemble(n, first[close], second[close], lambda i, j: entries(i, j) - adjustment.entries(i, j)), cutoff

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bcmap.association.selection import select_variants
+from bcmap.association.selection import MarkerLists, select_variants
 from bcmap.cohort.assembly import Cohort, assemble
 from bcmap.cohort.columns import read_columns
 from bcmap.cohort.condition import Conditioning
@@ -60,13 +60,15 @@ def fit_stage(
         if genotypes.store is not None and model.store_version is not None:
             warn_of_later_withdrawals(genotypes.store, cohort.index)
         kinship_model, supplied = _plan_kinship(model, samples, cohort, executor)
-        key = _fingerprint(model, genotypes, cohort, kinship_model, supplied)
+        marker_lists = MarkerLists.read(model)
+        key = _fingerprint(model, genotypes, cohort, kinship_model, supplied, marker_lists)
         log.debug("Fingerprints: genotypes %s, null model %s.", genotypes.fingerprint, key)
         folder.check_replaceable("fit", key, overwrite=overwrite)
         store = genotypes.stored(model.store, default_store, executor)
         log.debug("Store: %s, version %d.", store.root, store.manifest.version)
         if scanned_next:
             select_variants(store.variants, replace(tests, extract=None), model.encoding)
+        allowed = marker_lists.filter_for(store.variants)
         details = {
             "store": folder.relative(store.root),
             "store_version": store.manifest.version,
@@ -86,7 +88,7 @@ def fit_stage(
         cohort = conditioning.applied_to(cohort)
         cache = cache_for(store, folder.root)
         held = executor.holding(_size_of(supplied) + cohort.traits.nbytes + cohort.covariates.nbytes)
-        kinship = KinshipBuilder(store, cohort.index, cache, held, supplied, model.pcs).build(kinship_model)
+        kinship = KinshipBuilder(store, cohort.index, cache, held, supplied, model.pcs, allowed).build(kinship_model)
         del supplied
         names = [f"ancestry_pc{k + 1}" for k in range(kinship.ancestry.shape[1])]
         cohort = cohort.with_genetic_covariates(names, kinship.ancestry)
@@ -157,12 +159,13 @@ def _size_of(supplied: Matrix | None) -> int:
 
 
 def _fingerprint(
-    model: Model, genotypes: Genotypes, cohort: Cohort, kinship_model: str, supplied: Matrix | None
+    model: Model, genotypes: Genotypes, cohort: Cohort, kinship_model: str, supplied: Matrix | None, lists: MarkerLists
 ) -> str:
     data = cohort.index, cohort.trait_names, cohort.binary, cohort.traits, cohort.covariate_names, cohort.covariates
     supplied_key = None if supplied is None else fingerprint(*arrays_of(supplied))
     choices = kinship_model, supplied_key, model.pcs, model.estimator, model.condition
     quality = [model.min_sample_call_rate, model.max_self_kinship]
-    filters = [] if quality == [0, None] else [quality]
+    filters: list[Any] = [] if quality == [0, None] else [quality]
+    filters += [] if lists.extract is None and lists.exclude is None else [[lists.extract, lists.exclude]]
     liability = [] if model.model == "bcmap" else [(model.model, model.prevalence, model.h2, int(model.seed or 0))]
     return fingerprint(versions(), genotypes.fingerprint, genotypes.frequencies, *data, choices, *filters, *liability)

@@ -35,7 +35,6 @@ _PART_VARIANTS = 16384
 _MIN_PART_VARIANTS = 256
 _BATCH_BYTES = 48 << 20
 _BATCH_VARIANTS = 16384
-_TAILS_REVISION = 2  # Keeps parts with different tails out of one table. The first revision is in no fingerprint.
 # So that a scan from before these options existed keeps its fingerprint.
 _OPTIONS_COUNTED_IF_SET = ("window", "gene_type", "annotations", "masks", "min_call_rate", "min_info", "par")
 
@@ -82,15 +81,7 @@ def scan_stage(
             log.warning("--min-info has no effect: the genotypes are hard calls, and it is computed from dosages.")
     size = _part_variants(selection.size, scorer.n)
     earlier, executor = folder.record().get("scan", {}), executor.holding(scorers.bytes_needed)
-    inputs = _fingerprint(fit["fingerprint"], store, tests, selection, sets, size)
-    key = fingerprint(inputs, _TAILS_REVISION)
-    if earlier.get("fingerprint") == inputs and folder.is_finished("scan") and not overwrite:
-        log.warning(
-            "The results in %s come from an earlier bcmap, whose smallest p-values can be two or three times too "
-            "small if a trait has few cases. Add --overwrite to compute them again.",
-            folder.root,
-        )
-        key = inputs
+    key = _fingerprint(fit["fingerprint"], store, tests, selection, sets, size)
     log.debug("Fingerprints: genotypes %s, scan %s.", store.fingerprint, key)
     folder.check_replaceable("scan", key, overwrite=overwrite)
     is_begun = earlier.get("fingerprint") == key  # Its finished parts then settle the size.
@@ -178,7 +169,8 @@ def _fingerprint(fit: str, store: Store, tests: Tests, selection: Selection, set
     unset = {name for name in _OPTIONS_COUNTED_IF_SET if not getattr(tests, name)}
     options = {name: value for name, value in describe(tests).items() if name not in {*files_of(tests), *unset}}
     members = [part for members in sets for part in (members.name, members.rows, members.weights)]
-    return fingerprint(versions(), fit, store.fingerprint, options, size, selection.rows, *members)
+    inputs = fingerprint(versions(), fit, store.fingerprint, options, size, selection.rows, *members)
+    return fingerprint(inputs, 2)  # As released folders have it.
 
 
 def _parts_to_do(writer: ResultWriter, executor: Executor) -> list[int]:

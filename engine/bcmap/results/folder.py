@@ -21,6 +21,7 @@ from bcmap_storage.store.manifest import check_format
 log = logging.getLogger("bcmap")
 
 FORMAT_VERSION = 1
+_REVISION = 1  # Of the methods. Raise it when a change alters results, so that none from before is reused.
 # The files that only a finished stage has, in the order of their removal, and the folders with its pieces.
 _PUBLISHED = {
     "fit": ("null_model.json",),
@@ -89,9 +90,16 @@ class OutputFolder:
         if details["tests"]["sets"] == str((self.root / "sets.tsv").absolute()):
             raise InputError(f"--sets {self.root / 'sets.tsv'} would be replaced by the results. Move or rename it.")
         record = self.record() | versions()
-        if stage in record and record[stage].get("fingerprint") != key:
+        same = stage in record and record[stage].get("fingerprint") == key
+        if outdated := same and record[stage].get("revision") != _REVISION:
+            log.warning(
+                "The %s in %s comes from methods that have since been corrected. It is redone.", stage, self.root
+            )
+        if outdated or (stage in record and not same):
             record = self._cleared(record | {stage: details}, ("scan", "fit") if stage == "fit" else ("scan",))
-        write_json(self.root / "analysis.json", record | {stage: {"fingerprint": key, **details}})
+        write_json(
+            self.root / "analysis.json", record | {stage: {"fingerprint": key, "revision": _REVISION, **details}}
+        )
         for log_file in self._logs:
             log_file.save()
 

@@ -1,0 +1,72 @@
+"""Markers in near linkage equilibrium, so that no one region passes for ancestry or kinship."""
+
+import numpy as np
+
+from bcmap.kernels.jit import kernel
+from bcmap.kinship.markers import Markers
+from bcmap.runtime.executor import Executor
+from bcmap_storage.arrays import is_group, load_arrays, save_arrays
+from bcmap_storage.fingerprint import fingerprint
+from bcmap_storage.location import Location
+from bcmap_storage.store.reader import Store
+from bcmap_storage.store.view import GenotypeView
+
+MAX_R2 = 0.1
+_CHANCE = 12  # n r² of independent markers passes this once in 2,000 pairs.
+_SAMPLES = 1000
+_WINDOW = 256  # Markers kept, so it reaches further where LD does.
+_TASK_MARKERS = 16_384
+_FEWEST_MARKERS = 100  # With fewer, siblings do not stand out from strangers.
+_REGION_MARKERS, _REGION_BASES = 1000, 30_000_000
+
+
+def prune(store: Store, markers: Markers, cache: Location, executor: Executor) -> Markers:
+    """LD is that of the samples that the frequencies were frozen on, so traits and appends share the result."""
+    frozen = store.n_frozen_batches
+    where = cache / f"pruned-{fingerprint(store.manifest.variants, store.manifest.batches[:frozen], markers.key)}"
+    if not is_group(where):
+        n = sum(batch.n_samples for batch in store.batches[:frozen])
+        view = store.view(np.arange(0, n, -(-n // _SAMPLES)))
+        contigs = (np.flatnonzero(markers.contig == code) for code in np.unique(markers.contig))
+        parts = [part for one in contigs for part in np.array_split(one, -(-len(one) // _TASK_MARKERS))]
+        task_bytes = 3 * view.chunk_variants * view.row_bytes + (12 << 20)
+        kept = executor.map("Pruning markers", _independent, (view, markers), parts, task_bytes)
+        save_arrays(where, {"kept": np.sort(np.concatenate(kept))}, {})
+    return markers.take(load_arrays(where)[0]["kept"])
+
+
+def is_narrow(store: Store, markers: Markers, pruned: Markers) -> bool:
+    """Whether there are very few independent markers, or only those of a short region with LD."""
+    if len(pruned) < _FEWEST_MARKERS:
+        return True
+    if len(pruned) >= min(_REGION_MARKERS, len(markers) / 2):
+        return False
+    position = store.variants.arrays["position"].take(pruned.rows)
+    return sum(int(np.ptp(position[pruned.contig == code])) for code in np.unique(pruned.contig)) < _REGION_BASES
+
+
+def _independent(shared: tuple[GenotypeView, Markers], part: np.ndarray) -> np.ndarray:
+    """Those of `part` that are correlated with none of the last markers kept before them."""
+    view, markers = shared
+    n, kept = len(view.slots), np.zeros(len(part), bool)
+    limit, window = np.sqrt(MAX_R2 + _CHANCE / n), np.empty((0, n), np.float32)
+    slots, decoders = markers.take(part).narrow_decoders(view, _WINDOW)
+    for block, decoder in decoders:
+        rows = decoder.tile(slots).T[: block.stop - block.start]
+        rows = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-20)
+        free = np.flatnonzero(np.abs(rows @ window.T).max(axis=1, initial=0) <= limit)
+        rows = rows[free]
+        chosen = _first_of_each_clump(np.abs(rows @ rows.T) > limit)
+        kept[block.start + free[chosen]] = True
+        window = np.concatenate([window, rows[chosen]])[-_WINDOW:]
+    return part[kept]
+
+
+@kernel
+def _first_of_each_clump(linked: np.ndarray) -> np.ndarray:
+    chosen = np.ones(len(linked), np.bool_)
+    for i in range(len(linked)):
+        if chosen[i]:
+            for j in range(i + 1, len(linked)):
+                chosen[j] &= not linked[i, j]
+    return chosen
