@@ -16,7 +16,7 @@ from bcmap.kinship.spectrum import BlockSpectrum
 MAX_AUTOMATIC_PCS = 10
 _SPARE_VECTORS = 4
 _ABOVE_NOISE = 1.1
-_SEGMENTS, _SEGMENT_MARKERS = 40, 50
+_SEGMENT_MARKERS = 16
 _MIN_EIGENVALUE = 0.2  # Of Φ over its mean: twins and noisy blocks must not magnify anything.
 
 Operator = Callable[[np.ndarray], np.ndarray]
@@ -43,11 +43,11 @@ class PrincipalComponents:
         values, regional = self.values[:count], np.zeros(count, bool)
         if loadings is not None and count and requested != 0:
             squares = loadings(relatives.apply(1 / _floored(relatives), self.scores[:, :count])) ** 2
-            segments = np.array_split(squares, np.clip(len(squares) // _SEGMENT_MARKERS, 1, _SEGMENTS))
+            segments = np.array_split(squares, max(len(squares) // _SEGMENT_MARKERS, 1))
             typical = values * np.median([part.mean(axis=0) for part in segments], axis=0) / squares.mean(axis=0)
             regional = (typical < edge) & (_ABOVE_NOISE * typical < values)
         spread = np.flatnonzero(~regional)[: MAX_AUTOMATIC_PCS if requested is None else requested]
-        return self.scores[:, spread], self.scores[:, np.union1d(spread, np.flatnonzero(regional))]
+        return self.scores.take(spread, axis=1), self.scores.take(np.union1d(spread, np.flatnonzero(regional)), axis=1)
 
 
 def _floored(relatives: BlockSpectrum) -> np.ndarray:
@@ -112,6 +112,9 @@ class Adjustment:
 
     def rows(self, rows: slice) -> np.ndarray:
         return np.hstack([self.basis[rows], self.partner[rows]]) @ np.hstack([self.partner, self.basis]).T
+
+    def diagonal(self) -> np.ndarray:
+        return 2 * np.vecdot(self.basis, self.partner)
 
     def entries(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         total = np.zeros(len(first))

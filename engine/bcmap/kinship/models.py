@@ -267,18 +267,18 @@ class KinshipBuilder:
         if self._is_narrow:
             warning = f"{self._narrowness} Everyone is taken as unrelated and of one ancestry. {_WIDER_GENOTYPES}"
             return Relatedness(sparse.eye_array(n, format="csr"), np.empty((n, 0)), warnings=[warning])
-        if dense:
-            return self._cached_relatedness(key, partial(self._search_matrix, markers))
-        settings = fingerprint(_ALGORITHM, self.store.manifest.variants, markers.key, self.n_pcs)
-        stages = stages_of(self.store, self.samples, settings)
-        return self._cached_relatedness(
-            key, lambda: from_panel(self._panel(markers), self.n_pcs, known, self.cache, self.executor, stages)
-        )
+        return self._cached_relatedness(key, partial(self._search, markers, dense))
 
-    def _search_matrix(self, markers: Markers) -> Relatedness:
-        n = len(self.samples)
-        self.executor.budget.require(matrix_search_bytes(n), f"Finding the ancestry and relatives of {n:,} samples")
-        return from_matrix(self._matrix_of(markers), self.n_pcs, self._known, self._loadings(markers))
+    def _search(self, markers: Markers, dense: bool) -> Relatedness:
+        n, known, panel = len(self.samples), self._known, self._panel(markers)
+        if dense:
+            self.executor.budget.require(matrix_search_bytes(n), f"Finding the ancestry and relatives of {n:,} samples")
+            related = from_matrix(self._matrix_of(markers), self.n_pcs, known, self._loadings(markers))
+        else:
+            settings = fingerprint(_ALGORITHM, self.store.manifest.variants, markers.key, self.n_pcs)
+            stages = stages_of(self.store, self.samples, settings)
+            related = from_panel(panel, self.n_pcs, known, self.cache, self.executor, stages)
+        return related.per_call(panel.expected_diagonal(self.executor)) if known is None else related
 
     def _cached_relatedness(self, key: str, compute: Callable[[], Relatedness]) -> Relatedness:
         where = self.cache / f"relatives-{key}"

@@ -65,15 +65,15 @@ class Panel:
         return [slice(start, start + size) for start in range(0, len(self.markers), size)]
 
     @property
-    def _block_markers(self) -> int:
+    def block_markers(self) -> int:
         """Fewer where rows are long, as those of dosages are, down to one chunk's."""
         return max(min(_BLOCK_BYTES // self.view.row_bytes, _BLOCK_MARKERS), self.view.chunk_variants)
 
     def decoders(self, part: slice | np.ndarray) -> Iterator[tuple[slice, Decoder]]:
-        return self.markers.take(part).decoders(self.view, self._block_markers)
+        return self.markers.take(part).decoders(self.view, self.block_markers)
 
     def task_bytes(self, result_size: int) -> int:
-        return 2 * self._block_markers * self.view.row_bytes + 20 * result_size + (4 << 20)
+        return 2 * self.block_markers * self.view.row_bytes + 20 * result_size + (4 << 20)
 
     def _mean(
         self, label: str, function: Callable[..., np.ndarray], operand: Any, shape: tuple[int, ...], executor: Executor
@@ -94,6 +94,10 @@ class Panel:
 
     def submatrix(self, samples: np.ndarray, executor: Executor) -> np.ndarray:
         return self._mean("Relatedness in a subsample", _gram, samples, (len(samples),) * 2, executor)
+
+    def expected_diagonal(self, executor: Executor) -> np.ndarray:
+        """For each sample, half of K's diagonal plus its heterozygosity, a sum that inbreeding does not change."""
+        return self._mean("Heterozygosity", _expected_squares, None, (self.n,), executor)
 
     def loadings(self, vectors: np.ndarray, executor: Executor) -> np.ndarray:
         """Z'V."""
@@ -137,6 +141,20 @@ def gram_times(shared: tuple[Panel, np.ndarray], part: slice | np.ndarray) -> np
             total[tile] += decoder.tile(slots[tile]) @ loadings
     vectors[panel.order] = total
     return vectors
+
+
+def _expected_squares(shared: tuple[Panel, None], part: slice) -> np.ndarray:
+    """Over called markers, the sum of (g(1 - 2f) + 2f²) / 2f(1 - f)."""
+    panel, total = shared[0], np.zeros(shared[0].n)
+    markers, slots = panel.markers.take(part), panel.view.slots[panel.order]
+    for block, rows in panel.view.blocks(markers.rows, panel.block_markers):
+        decoder, f = Decoder(rows, np.full(len(rows), -1.0), 1), markers.frequency[block]  # g + 1, and 0 if missing.
+        slope, constant = np.zeros((2, decoder.n_columns), np.float32)
+        slope[: len(f)], constant[: len(f)] = np.array([1 - 2 * f, 2 * f**2 + 2 * f - 1]) / (2 * f * (1 - f))
+        for tile in _tiles(panel.n):
+            shifted = decoder.tile(slots[tile])
+            total[panel.order[tile]] += shifted @ slope + np.minimum(shifted, 1) @ constant
+    return total
 
 
 def _pair_sums(shared: tuple[Panel, tuple[np.ndarray, np.ndarray]], part: slice) -> np.ndarray:

@@ -29,7 +29,8 @@ def prune(store: Store, markers: Markers, cache: Location, executor: Executor) -
         view = store.view(np.arange(0, n, -(-n // _SAMPLES)))
         contigs = (np.flatnonzero(markers.contig == code) for code in np.unique(markers.contig))
         parts = [part for one in contigs for part in np.array_split(one, -(-len(one) // _TASK_MARKERS))]
-        task_bytes = 3 * view.chunk_variants * view.row_bytes + (12 << 20)
+        task_bytes = 3 * view.chunk_variants * view.row_bytes + 16 * _WINDOW * (len(view.slots) + _WINDOW)
+        executor.require_task(task_bytes, f"Pruning markers for the ancestry and relatives of {n:,} samples")
         kept = executor.map("Pruning markers", _independent, (view, markers), parts, task_bytes)
         save_arrays(where, {"kept": np.sort(np.concatenate(kept))}, {})
     return markers.take(load_arrays(where)[0]["kept"])
@@ -39,10 +40,9 @@ def is_narrow(store: Store, markers: Markers, pruned: Markers) -> bool:
     """Whether there are very few independent markers, or only those of a short region with LD."""
     if len(pruned) < _FEWEST_MARKERS:
         return True
-    if len(pruned) >= min(_REGION_MARKERS, len(markers) / 2):
+    if len(pruned) >= min(_REGION_MARKERS, len(markers) / 2) or np.ptp(pruned.contig):
         return False
-    position = store.variants.arrays["position"].take(pruned.rows)
-    return sum(int(np.ptp(position[pruned.contig == code])) for code in np.unique(pruned.contig)) < _REGION_BASES
+    return bool(np.ptp(store.variants.arrays["position"].take(pruned.rows)) < _REGION_BASES)
 
 
 def _independent(shared: tuple[GenotypeView, Markers], part: np.ndarray) -> np.ndarray:

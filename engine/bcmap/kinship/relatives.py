@@ -6,7 +6,7 @@ families that they join.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -26,6 +26,7 @@ from bcmap_storage.location import Location
 MIN_CUTOFF = 0.05
 SUBSAMPLE = 2000
 _FIRST_DEGREE = 0.35
+_LEAST_EXPECTED = 0.05  # With calls at fewer of the markers, a person's own variance is taken as 1.
 _FALSE_PAIRS_PER_PERSON = 0.02
 _FALSE_DISCOVERY_RATE = 0.1
 COMPLETE_FAMILY = 48  # Up to this size an estimated Φ has every entry of a family.
@@ -39,7 +40,7 @@ Entries = Callable[[np.ndarray, np.ndarray], np.ndarray]
 class Relatedness:
     """`relatives` is symmetric, with its diagonal; `ancestry` has the shape (samples, PCs). See `noise_level`.
 
-    `warnings` belong to the result, so that they are given each time it is used.
+    `from_ancestry` is the part of K's diagonal that was taken out with the PCs. `warnings` belong to the result, so that they are given each time it is used.
     """
 
     relatives: sparse.csr_array
@@ -48,6 +49,18 @@ class Relatedness:
     tail_noise: float = 0.0
     cutoff: float = 0.0
     warnings: Sequence[str] = ()
+    from_ancestry: np.ndarray | float = 0.0
+
+    def per_call(self, expected_diagonal: np.ndarray) -> "Relatedness":
+        """With each person's entries relative to the variance that their calls and their ancestry give.
+
+        The scan allows for both, variant by variant, so Φ must not. Its diagonal keeps inbreeding.
+        """
+        expected = expected_diagonal - self.from_ancestry / 2
+        scale = sparse.diags_array(np.maximum(expected, _LEAST_EXPECTED) ** -0.5)
+        scaled = scale @ self.relatives @ scale
+        unmeasured = sparse.diags_array((expected < _LEAST_EXPECTED) * (1 - scaled.diagonal()))
+        return replace(self, relatives=sparse.csr_array(scaled + unmeasured))
 
 
 def family_spectrum(
@@ -152,7 +165,7 @@ def from_matrix(
         noise, tail_noise = _noise(matrix, adjustment)
         if known is None:
             relatives, cutoff = _above_cutoff(matrix, adjustment, tail_noise)
-    return Relatedness(relatives, ancestry, noise, tail_noise, cutoff)
+    return Relatedness(relatives, ancestry, noise, tail_noise, cutoff, (), adjustment.diagonal())
 
 
 def _above_cutoff(matrix: np.ndarray, adjustment: Adjustment, tail_noise: float) -> tuple[sparse.csr_array, float]:
@@ -196,7 +209,9 @@ def from_panel(
         return Relatedness(known, ancestry, small.noise, small.tail_noise)
     adjustment = Adjustment.of(times, structure, relatives)
     relatives, cutoff = _confirmed(n, candidates, entries, adjustment, small.tail_noise)
-    return Relatedness(relatives, ancestry, small.noise, small.tail_noise, cutoff, candidates.warnings)
+    return Relatedness(
+        relatives, ancestry, small.noise, small.tail_noise, cutoff, candidates.warnings, adjustment.diagonal()
+    )
 
 
 def _subsample_relatedness(panel: Panel, n_pcs: int | None, executor: Executor) -> tuple[Relatedness, float]:
