@@ -3,13 +3,16 @@
 import numpy as np
 from scipy import sparse
 
-from bcmap.association.model import Weights, Whitening
+from bcmap.association.model import NullLaw, Outcomes, SparseRows, Weights, Whitening
 from bcmap.kinship.spectrum import Spectrum
 from bcmap.tails.jumps import Jumps, symmetric_power
 from bcmap.tails.permutation import summarise_factor
 
 _FAMILY_EIGENVALUE_FLOOR = 0.1
 _OWN_JUMPS = 96
+_UNEVEN = 0.25  # With a smaller coefficient of variation, shares are taken as linear in the covariates.
+_EVEN_PART = 0.02  # Among relatives a group's shares can add up to less than 0.
+_MAX_STEPS = 30
 
 
 def family_roots(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -31,7 +34,7 @@ def summaries_of(factor: np.ndarray, covariance: np.ndarray, kernels: np.ndarray
 
 
 def whitening_of(spectrum: Spectrum, inverse_root: np.ndarray, genetic: np.ndarray, *, centred: bool) -> Whitening:
-    """`genetic` is an orthonormal centred basis of the covariates that predict genotypes.
+    """`genetic` is an orthonormal centred basis of the covariates to take out of the genotypes.
 
     A Φ that is double-`centred` centres the whitened genotypes by itself.
     """
@@ -44,14 +47,52 @@ def whitening_of(spectrum: Spectrum, inverse_root: np.ndarray, genetic: np.ndarr
     return Whitening(root, basis[root.order].astype(np.float32), loadings)
 
 
-def jumps_of(
-    clusters: sparse.csr_array, rates: np.ndarray, weights: Weights, observed: np.ndarray
-) -> tuple[Jumps, tuple[Jumps, ...]]:
-    """For the joint test and for each trait's own."""
+def null_law(
+    clusters: sparse.csr_array,
+    rates: np.ndarray,
+    relatives: sparse.csr_array,
+    weights: Weights,
+    covariates: np.ndarray,
+    observed: np.ndarray,
+    rarer: np.ndarray,
+) -> NullLaw:
+    """`rarer` is from `rarer_class`."""
     n, n_traits = observed.shape
+    spreads, shares = {}, weights.own * (relatives @ weights.own)
+    for a, members in enumerate(observed.T):
+        spread = predicted_shares(shares[:, a], covariates, members)
+        if not members.all() or spread.std() > _UNEVEN * spread.mean():
+            spreads[a] = spread
     joint, limit = weights.joint / np.sqrt(np.diag(weights.covariance)), 128 * min(max(n_traits, 2), 8)
-    own = zip(weights.own.T, observed.T, strict=True)
-    return (
-        Jumps.of(clusters, rates, joint, np.ones(n), limit),
-        tuple(Jumps.of(clusters, rates, column[:, None], members, _OWN_JUMPS) for column, members in own),
-    )
+    jumps = [Jumps.of(clusters, rates, joint, np.ones(n), limit, spreads, rarer)]
+    for a, members in enumerate(observed.T):
+        own = {0: spreads[a]} if a in spreads else {}
+        jumps.append(Jumps.of(clusters, rates, weights.own[:, [a]], members, _OWN_JUMPS, own, rarer[:, [a]]))
+    uneven, stacked = np.array(list(spreads), np.int64), np.reshape(list(spreads.values()), (-1, n))
+    return NullLaw(uneven, stacked, SparseRows.of(clusters), rates, tuple(jumps))
+
+
+def rarer_class(outcomes: Outcomes, binary: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """Shape (samples, traits): the cases, or the controls if they are fewer. Everyone, for other traits."""
+    rarer = np.ones(observed.shape, bool)
+    for a, status, share in zip(np.flatnonzero(binary), outcomes.status, outcomes.case_share, strict=False):
+        rarer[:, a] = observed[:, a] & (status == (share <= 0.5))
+    return rarer
+
+
+def predicted_shares(shares: np.ndarray, covariates: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """Log-linear regression by quasi-likelihood. Fitted shares have the true ones' sum against every covariate."""
+    design = np.column_stack([np.ones(members.sum()), covariates[members] * np.sqrt(len(members))])
+    response = (1 - _EVEN_PART) * shares[members] / shares[members].mean() + _EVEN_PART
+    coefficients, fitted = np.zeros(design.shape[1]), np.ones(len(design))
+    for _ in range(_MAX_STEPS):
+        information = (design.T * fitted) @ design + np.eye(len(coefficients))  # The ridge keeps it finite.
+        step = np.linalg.solve(information, design.T @ (response - fitted) - coefficients)
+        largest = np.abs(design @ step).max()
+        coefficients += step / max(largest / 2, 1)
+        fitted = np.exp(design @ coefficients)
+        if largest < 1e-4:
+            break
+    predicted = np.zeros(len(members))
+    predicted[members] = fitted / fitted.sum()
+    return predicted

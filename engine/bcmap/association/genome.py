@@ -6,14 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bcmap.association.model import Relatives, ScoreModel
+from bcmap.association.model import ScoreModel
 from bcmap.association.ploidy import Ploidy, pseudoautosomal_ranges, x_rows
 from bcmap.association.scores import Scorer
 from bcmap.association.sets import ResolvedSet, SetResult, scan_sets
 from bcmap.association.variants import VariantResults, scan_variants
 from bcmap.association.x_model import MARKERS_TO_ESTIMATE, x_score_model
 from bcmap.options import Tests
-from bcmap_storage.location import Location
 from bcmap_storage.store.reader import Store
 
 log = logging.getLogger("bcmap")
@@ -35,22 +34,17 @@ class Scorers:
     def bytes_per_task(self) -> int:
         return max(scorer.reader.bytes_needed for scorer in (self.autosomal, self.x) if scorer)
 
-    def with_x(
-        self, where: Location, store: Store, tests: Tests, wanted: Callable[[np.ndarray], np.ndarray]
-    ) -> "Scorers":
-        """`where` has the null model, and `wanted` tells which rows are scanned."""
+    def with_x(self, store: Store, tests: Tests, wanted: Callable[[np.ndarray], np.ndarray]) -> "Scorers":
+        """`wanted` tells which rows are scanned."""
         pseudoautosomal_ranges(tests.par)
         if not wanted(x_rows(store)[0]).any():
             return self
         model, view = self.autosomal.model, self.autosomal.view
-        if (relatives := Relatives.load(where)) is None:
-            log.warning("This null model predates the test for X, which counts as an autosome. Fit it in a new --out.")
-            return self
         ploidy = Ploidy.of(store, view, _sexes(self.autosomal, store), tests.par)
         if ploidy is None:
             return self
-        _report(model, relatives, ploidy)
-        return replace(self, x=Scorer(x_score_model(model, relatives, ploidy, view), store, ploidy))
+        _report(model, ploidy)
+        return replace(self, x=Scorer(x_score_model(model, ploidy, view), store, ploidy))
 
     def _on_x(self, rows: np.ndarray) -> np.ndarray:
         ploidy = self.x and self.x.reader.ploidy
@@ -80,9 +74,9 @@ def _sexes(scorer: Scorer, store: Store) -> np.ndarray:
     return np.where(fitted > 0, fitted, store.samples().sex[scorer.reader.samples])
 
 
-def _report(model: ScoreModel, relatives: Relatives, ploidy: Ploidy) -> None:
+def _report(model: ScoreModel, ploidy: Ploidy) -> None:
     n = len(ploidy.haploid)
-    if len(ploidy.markers) < MARKERS_TO_ESTIMATE and len(relatives.data) > n:
+    if len(ploidy.markers) < MARKERS_TO_ESTIMATE and len(model.relatives.data) > n:
         log.warning("X has too few common variants to measure how relatives share it, so its p-values are less exact.")
     centred = ploidy.haploid - ploidy.haploid.mean()
     if np.sum((centred @ model.covariate_basis) ** 2) < 0.5 * (centred @ centred):

@@ -1,6 +1,7 @@
 """All that the scan needs from a null model."""
 
 from dataclasses import dataclass, fields, is_dataclass
+from functools import cached_property
 from typing import Any, get_type_hints
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy import sparse
 
 from bcmap.kinship.spectrum import Blocks
 from bcmap.tails.jumps import Jumps
-from bcmap_storage.arrays import is_group, load_arrays, save_arrays
+from bcmap_storage.arrays import load_arrays, save_arrays
 from bcmap_storage.location import Location
 from bcmap_storage.sources.base import Samples
 
@@ -17,8 +18,8 @@ from bcmap_storage.sources.base import Samples
 class Whitening:
     """JASPER's whitened genotypes: z = Φ^(-1/2) g - `basis` (`loadings`' g), for centred g.
 
-    Φ is the genotype covariance and `root` is its symmetric inverse root. The second term takes the covariates that
-    predict genotypes out of g and centres z, neither of which changes a score. `basis` is in the order of `root`.
+    Φ is the genotype covariance and `root` is its symmetric inverse root. The second term takes covariates
+    out of g and centres z, neither of which changes a score. `basis` is in the order of `root`.
     """
 
     root: Blocks
@@ -53,34 +54,56 @@ class Weights:
 
 
 @dataclass(frozen=True)
-class Relatives:
-    """The entries of Φ for close relatives and on the diagonal, and how many covariates predict genotypes.
-
-    Those covariates are the first columns of `Whitening.loadings`.
-    """
+class SparseRows:
+    """A sparse matrix in a form that can be saved."""
 
     data: np.ndarray
     indices: np.ndarray
     indptr: np.ndarray
-    n_genetic: int
+    n_columns: int
 
     @classmethod
-    def of(cls, matrix: sparse.csr_array, n_genetic: int) -> "Relatives":
-        return cls(matrix.data, matrix.indices, matrix.indptr, n_genetic)
+    def of(cls, matrix: sparse.csr_array) -> "SparseRows":
+        return cls(matrix.data, matrix.indices, matrix.indptr, int(matrix.shape[1]))
 
-    @classmethod
-    def load(cls, location: Location) -> "Relatives | None":
-        """From the location of a `ScoreModel`, where older folders have none."""
-        if not is_group(location / "relatives"):
-            return None
-        arrays, scalars = load_arrays(location / "relatives")
-        return _rebuild(cls, "relatives", arrays | scalars)
-
-    def save(self, location: Location) -> None:
-        _save(self, "relatives", location / "relatives")
-
+    @cached_property
     def matrix(self) -> sparse.csr_array:
-        return sparse.csr_array((self.data, self.indices, self.indptr), (len(self.indptr) - 1,) * 2)
+        return sparse.csr_array((self.data, self.indices, self.indptr), (len(self.indptr) - 1, self.n_columns))
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """What the effect sizes of binary traits need.
+
+    `case_share` has a value for each of them. `status` and `risk`, as fitted, have the shape (binary traits, samples),
+    or no rows in a model from before they were saved.
+    """
+
+    case_share: np.ndarray
+    status: np.ndarray
+    risk: np.ndarray
+
+
+@dataclass(frozen=True)
+class NullLaw:
+    """The scores' null distribution beyond their covariance.
+
+    Attributes
+    ----------
+    uneven, spreads : (uneven traits,), (uneven traits, samples)
+        The traits whose weights vary more for some people than for others, and each person's share in the score's
+        variance as the covariates predict it. Shares add up to 1.
+    clusters, rates
+        See `bcmap.tails.descent`.
+    jumps
+        For the joint test, and then for each trait's own.
+    """
+
+    uneven: np.ndarray
+    spreads: np.ndarray
+    clusters: SparseRows
+    rates: np.ndarray
+    jumps: tuple[Jumps, ...]
 
 
 @dataclass(frozen=True)
@@ -96,10 +119,10 @@ class ScoreModel:
         Orthonormal and centred.
     residual_df
         What the residual sum of squares of a genotype on the covariates is divided by to give its variance.
-    variance_slopes : (traits, covariates)
-        How a trait's share of the score variance goes with ancestry, in the covariate basis.
-    jumps, own_jumps
-        For the saddlepoint tails of the joint test and of each trait.
+    relatives
+        The entries of Φ for close relatives and on the diagonal.
+    published
+        Whether this is the dissertation's model, whose statistics the asymptotic and JASPER columns then keep.
     """
 
     samples: Samples
@@ -111,25 +134,23 @@ class ScoreModel:
     left_out_system: np.ndarray
     covariate_basis: np.ndarray
     residual_df: float
-    variance_slopes: np.ndarray
     whitening: Whitening
-    jumps: Jumps
-    own_jumps: tuple[Jumps, ...]
+    relatives: SparseRows
+    outcomes: Outcomes
+    law: NullLaw
+    published: bool
 
     def save(self, location: Location) -> None:
-        _save(self, "model", location)
+        arrays: dict[str, np.ndarray] = {}
+        scalars: dict[str, float] = {}
+        _flatten(self, "model", arrays, scalars)
+        save_arrays(location, arrays, scalars)
 
     @classmethod
     def load(cls, location: Location) -> "ScoreModel":
+        """One that this release saved. `bcmap.association.upgrade` loads any."""
         arrays, scalars = load_arrays(location)
-        return _rebuild(cls, "model", arrays | scalars)
-
-
-def _save(value: Any, name: str, location: Location) -> None:
-    arrays: dict[str, np.ndarray] = {}
-    scalars: dict[str, float] = {}
-    _flatten(value, name, arrays, scalars)
-    save_arrays(location, arrays, scalars)
+        return rebuild(cls, "model", arrays | scalars)
 
 
 def _flatten(value: Any, name: str, arrays: dict[str, np.ndarray], scalars: dict[str, float]) -> None:
@@ -144,9 +165,9 @@ def _flatten(value: Any, name: str, arrays: dict[str, np.ndarray], scalars: dict
         (arrays if isinstance(value, np.ndarray) else scalars)[name] = value
 
 
-def _rebuild(kind: Any, name: str, stored: dict[str, Any]) -> Any:
+def rebuild(kind: Any, name: str, stored: dict[str, Any]) -> Any:
     if isinstance(kind, type) and is_dataclass(kind):
-        return kind(**{key: _rebuild(part, f"{name}.{key}", stored) for key, part in get_type_hints(kind).items()})
+        return kind(**{key: rebuild(part, f"{name}.{key}", stored) for key, part in get_type_hints(kind).items()})
     if getattr(kind, "__origin__", None) is tuple:
-        return tuple(_rebuild(kind.__args__[0], f"{name}.{index}", stored) for index in range(stored[name]))
+        return tuple(rebuild(kind.__args__[0], f"{name}.{index}", stored) for index in range(stored[name]))
     return stored[name]

@@ -2,23 +2,29 @@
 
 import math
 import threading
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from functools import lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from scipy import sparse
 
+from bcmap.association.missing_calls import MOST_MISSING, Called, Everyone
 from bcmap.association.model import ScoreModel
 from bcmap.association.ploidy import Ploidy
 from bcmap.association.reading import GenotypeReader
+from bcmap.association.variance import Moments, VarianceModel
 from bcmap.errors import InputError
+from bcmap.kernels.carriers import CarrierFinder, Carriers
+from bcmap.kernels.dosages import sum_cubes
 from bcmap.kernels.jit import kernel
 from bcmap.kernels.projection import COARSE, FINE, GenotypeSums, Projection, Rows, SampleGroups
 from bcmap.kernels.small_matrices import solve_subset
-from bcmap.null_model.correlation import to_correlation
-from bcmap.tails.jumps import Jumps
+from bcmap.tails.jumps import cell_people
 from bcmap_storage.contigs import find_contig
 from bcmap_storage.sources.base import Samples
 from bcmap_storage.store.reader import Store
@@ -27,7 +33,9 @@ T = TypeVar("T")
 
 MIN_UNEXPLAINED = 1e-4  # A variant with a smaller share of its variance left after the covariates is not tested.
 _MIN_TRAIT_RATIO = 1e-6
-_MIN_ANCESTRY_RATIO = 0.5  # The ratio is linear in the PCs, and must not be trusted toward 0.
+_SOFT = 0.9  # Dosages with a lower dispersion are not like hard calls.
+_PATTERNS = 8
+_LEAST_CORRELATION = 0.25  # A variant's correlation matrix is kept above this multiple of the model's.
 
 
 @dataclass(frozen=True)
@@ -40,14 +48,24 @@ class Scores:
         Called samples, the effect allele's frequency among them, minor alleles, and the variance over all samples.
     dispersion
         The variance among called samples over Hardy-Weinberg's for their ploidy. For dosages it is MaCH's r².
-    variance
-        σ²_g, the residual variance on the covariates.
-    raw, joint, own : (variants, traits)
-        Hg, the same standardised, and the standardised score of each trait fitted alone.
-    ratio : (variants, traits)
-        The genotype variance that applies to each trait, over σ²_g.
-    own_called, own_total : (variants, traits)
-        Called samples and effect alleles among the people who have each trait.
+    variance, unexplained
+        σ²_g, the residual variance on the covariates, with missing calls as 0; and its share of the whole.
+    joint, own : (variants, traits)
+        The standardised scores, and those of each trait fitted alone. The joint ones give `statistic` under the
+        model's correlation matrix.
+    own_variance : (variants, traits)
+        Of each trait's own score before it is standardised.
+    statistic, df
+        T, and the number of traits tested.
+    chi2, raw
+        T and Hg for the asymptotic and JASPER tests, which take the genotype's variance as the same for everyone.
+        They are the published ones under the published model, and otherwise those that agree with `statistic`.
+    own_called, own_total, weighted_frequency : (variants, traits)
+        Called samples and effect alleles among the people who have each trait, and `Moments.frequency`.
+    skewness
+        Of dosages.
+    call_rates
+        None, or for calls that are missing unevenly the call rates of the cells of each of `NullLaw.jumps`.
     """
 
     called: np.ndarray
@@ -56,14 +74,19 @@ class Scores:
     spread: np.ndarray
     dispersion: np.ndarray
     variance: np.ndarray
-    raw: np.ndarray
     joint: np.ndarray
     own: np.ndarray
-    ratio: np.ndarray
-    chi2: np.ndarray
+    own_variance: np.ndarray
+    statistic: np.ndarray
     df: np.ndarray
+    chi2: np.ndarray
+    raw: np.ndarray
+    unexplained: np.ndarray
     own_called: np.ndarray
     own_total: np.ndarray
+    weighted_frequency: np.ndarray
+    skewness: np.ndarray
+    call_rates: np.ndarray
 
     def take(self, index: np.ndarray) -> "Scores":
         rows = np.flatnonzero(index) if index.dtype == bool else index
@@ -78,25 +101,6 @@ class Scores:
         """1 where the effect allele is the minor one, else -1. At a tie the minor one is that with higher scores."""
         flipped = np.where(self.frequency == 0.5, np.nansum(self.joint, axis=1) < 0, self.frequency > 0.5)
         return np.where(flipped, -1.0, 1.0)
-
-    def allele_model(self, scorer: "Scorer") -> tuple[np.ndarray, np.ndarray]:
-        """The frequency and the number of independent copies for the joint saddlepoint tail.
-
-        The variant counts as being as rare as it is for the trait with the fewest carriers. Copies fall from 2 to 1 as
-        the variance rises from Hardy-Weinberg's to that of inbred or haploid calls.
-        """
-        frequency = self.minor_count / (2 * scorer.n)
-        copies = np.clip(4 * frequency * (1 - frequency) * scorer.variability[0] / self.spread, 1, 2)
-        return frequency * self._least_ratio, copies
-
-    @property
-    def surplus(self) -> np.ndarray:
-        """How many times commoner the variant is for each trait than `allele_model` takes it to be."""
-        return np.maximum(self.ratio / self._least_ratio[:, None], 1)
-
-    @property
-    def _least_ratio(self) -> np.ndarray:
-        return np.where(np.isnan(self.joint), 1, self.ratio).min(axis=1, initial=1)
 
 
 class Scorer:
@@ -113,10 +117,10 @@ class Scorer:
                 self.system_of_contig[contig] = system
         patterns = {np.ones(self.n, bool).tobytes(): 0}
         self._group_of_trait = np.array([patterns.setdefault(c.tobytes(), len(patterns)) for c in model.observed.T])
-        self.groups = SampleGroups(self.view, [np.frombuffer(pattern, bool) for pattern in list(patterns)[1:]])
-        # How much the calls of each group vary, where diploid ones have 1.
-        haploid = np.zeros(self.n) if ploidy is None else ploidy.haploid
-        self.variability = np.array([1 + haploid[np.frombuffer(pattern, bool)].mean() for pattern in patterns])
+        self._subsets = np.reshape([np.frombuffer(pattern, bool) for pattern in list(patterns)[1:]], (-1, self.n)) > 0
+        self.groups = SampleGroups(self.view, list(self._subsets))
+        # How much the calls vary, where diploid ones have 1.
+        self.variability = 1.0 if ploidy is None else 1 + float(ploidy.haploid.mean())
         self._made: dict[Any, Any] = {}
         self._lock = threading.RLock()
 
@@ -129,10 +133,11 @@ class Scorer:
     @property
     def bytes_needed(self) -> int:
         """For the model and for all that may be prepared from it."""
-        k, systems = self.model.covariate_basis.shape[1], len(self.model.weights)
+        model = self.model
+        k, systems = model.covariate_basis.shape[1] + len(model.law.uneven), len(model.weights)
         per_slot = systems * (7 * (2 * self.n_traits + k) + 64) + 14 * k + 128
-        per_sample = 16 * systems * self.n_traits + 8 * k + 12 * self.model.whitening.loadings.shape[1] + 200
-        return self.view.n_slots * per_slot + self.n * per_sample + self.model.whitening.root.entries.nbytes
+        per_sample = (16 * systems + 64) * self.n_traits + 24 * k + 12 * model.whitening.loadings.shape[1] + 250
+        return self.view.n_slots * per_slot + self.n * per_sample + model.whitening.root.entries.nbytes
 
     def once(self, key: object, make: Callable[[], T]) -> T:
         if key not in self._made:
@@ -141,32 +146,141 @@ class Scorer:
                     self._made[key] = make()
         return self._made[key]
 
-    def correlation(self, system: int) -> np.ndarray:
-        return self.once(("correlation", system), lambda: to_correlation(self.model.weights[system].covariance))
+    @property
+    def finder(self) -> CarrierFinder:
+        return self.once("finder", lambda: CarrierFinder(self.view))
 
-    def jumps(self, system: int) -> Jumps:
-        return self.once(("jumps", system), lambda: self.model.jumps.coloured(self.correlation(system)))
+    def correlation(self, system: int) -> np.ndarray:
+        return self._everyone(system).correlation
+
+    def _everyone(self, system: int) -> Everyone:
+        return self.once(("everyone", system), lambda: Everyone(self.model, system))
 
     def _projection(self, system: int) -> Projection:
-        weights, basis = self.model.weights[system], self.model.covariate_basis
-        digits = [FINE] * 2 * self.n_traits + [COARSE] * basis.shape[1]
-        return Projection(self.view, [*weights.joint.T, *weights.own.T, *basis.T], digits)
+        weights, coarse = self.model.weights[system], [*self.model.covariate_basis.T, *self.model.law.spreads]
+        digits = [FINE] * 2 * self.n_traits + [COARSE] * len(coarse)
+        return Projection(self.view, [*weights.joint.T, *weights.own.T, *coarse], digits)
 
     def scores(self, rows: Rows, sums: GenotypeSums, system: int, min_count: float) -> Scores:
         """A trait is tested if its people have at least `min_count` minor alleles."""
+        everyone, mean, p = self._everyone(system), sums.mean, self.n_traits
         products = self.once(("projection", system), lambda: self._projection(system))(rows, sums)
-        explained = products[:, 2 * self.n_traits :]
-        squares = sums.squares[:, 0] - sums.total[:, 0] * sums.mean
+        coefficients = products[:, 2 * p : 2 * p + self.model.covariate_basis.shape[1]]
+        squares = sums.squares[:, 0] - sums.total[:, 0] * mean
         # Coarse covariate weights are ample until the residual is a small difference of large numbers.
-        if len(close := np.flatnonzero(2 * np.einsum("ij,ij->i", explained, explained) > squares + 1e-9)):
-            fine = self.once("covariates", lambda: Projection(self.view, list(self.model.covariate_basis.T)))
-            explained[close] = fine(rows[close], sums.take(close))
-        weights = self.model.weights[system]
-        groups = sums.called, sums.total, sums.squares, self.groups.sizes, self.variability, self._group_of_trait
-        variances = np.concatenate([np.diag(weights.covariance), weights.own_variance])
-        model = self.model.residual_df, self.model.variance_slopes, variances, self.correlation(system)
+        if len(close := np.flatnonzero(2 * (explained := np.vecdot(coefficients, coefficients)) > squares + 1e-9)):
+            coefficients[close] = self._fine_coefficients(rows, sums, close)
+            explained = np.vecdot(coefficients, coefficients)
+        moments, call_rates = self._moments(everyone, rows, sums, products, squares, explained)
+        groups = sums.called, sums.total, sums.squares, self.n, self.variability, self._group_of_trait
+        model = self.model.residual_df, everyone.variances, everyone.correlation, self.model.published
+        found = moments.scores, moments.ratio, moments.correlation, moments.unexplained, products, explained
+        standardised = _standardise(*found, *groups, *model, float(min_count))
         own = [values[:, self._group_of_trait] for values in (sums.called, sums.total)]
-        return Scores(*_standardise(products, *groups, *model, float(min_count)), *own)
+        skewness = np.zeros(len(mean))
+        if isinstance(rows, np.ndarray) and rows.dtype == np.uint16:
+            soft = np.flatnonzero((squares > 0) & (squares < _SOFT * sums.total[:, 0] * (1 - mean / 2)))
+            cubes = sum_cubes(rows, soft, mean, self.groups.masks[0])
+            skewness[soft] = cubes / squares[soft] ** 1.5 * np.sqrt(sums.called[soft, 0])
+        return Scores(*standardised, moments.unexplained, *own, moments.frequency, skewness, call_rates)
+
+    def _fine_coefficients(self, rows: Rows, sums: GenotypeSums, index: np.ndarray) -> np.ndarray:
+        fine = self.once("covariates", lambda: Projection(self.view, list(self.model.covariate_basis.T)))
+        return fine(rows[index], sums.take(index))
+
+    def _moments(
+        self,
+        everyone: Everyone,
+        rows: Rows,
+        sums: GenotypeSums,
+        products: np.ndarray,
+        squares: np.ndarray,
+        explained: np.ndarray,
+    ) -> tuple[Moments, np.ndarray]:
+        """With `Scores.call_rates`. Ratios are to σ² with missing calls as 0."""
+        mean, rate, p = sums.mean, sums.called[:, 0] / self.n, self.n_traits
+        call_rates, measured = np.full(len(mean), None), self._weighted_squares(everyone, rows, sums)
+        covariates = slice(2 * p, 2 * p + self.model.covariate_basis.shape[1])
+
+        def among(
+            model: VarianceModel, found: Moments, index: np.ndarray | slice, values: np.ndarray, *left: Any
+        ) -> None:
+            """`left` is the share of the scores' variances, of σ²'s degrees of freedom and of the spreads."""
+            if measured is not None:
+                variance = squares[index] * found.unexplained / (self.model.residual_df * left[1])
+                factors = model.dispersions(
+                    values, found.ratio, measured[index] / np.maximum(left[2], 1e-300), variance
+                )
+                found.ratio[:, np.append(uneven := self.model.law.uneven, p + uneven)] *= np.tile(factors, 2)
+            found.ratio *= left[0] / np.reshape(left[1], (-1, 1))
+
+        moments = everyone.variance.moments(products, mean, squares, explained)
+        if measured is not None:
+            among(everyone.variance, moments, slice(None), products, 1.0, 1.0, 1.0)
+        if not len(lacking := np.flatnonzero((rate < 1) & (squares > 1e-9))):
+            return moments, call_rates
+        missing, even = self.finder.missing(rows, sums, lacking), np.zeros(len(lacking), bool)
+        if len(few := np.flatnonzero(rate[lacking] >= 1 - MOST_MISSING)):
+            index = lacking[few]
+            removed = everyone.without(missing, few, products[index, covariates])
+            even[few], whole = removed.even, products[index]
+            whole[:, 2 * p :] /= rate[index, None]
+            fitted = np.vecdot(products[index, covariates], removed.coefficients)
+            part = everyone.variance.moments(whole, mean[index], squares[index] / rate[index], fitted / rate[index])
+            part.scores += removed.bias
+            part.correlation += removed.change
+            among(everyone.variance, part, index, whole, removed.left, removed.size, removed.spreads)
+            moments.place(index, part)
+        for people, numbers in _patterns(missing, np.flatnonzero(~even)):
+            index, (called, cell_rates) = lacking[numbers], self._called(everyone, people)
+            values = products[index]
+            if covariates.stop > covariates.start:
+                values[:, covariates] = self._fine_coefficients(rows, sums, index)
+            of_groups = sums.total[index, 1:] - mean[index, None] * sums.called[index, 1:]
+            part = called.moments(values, of_groups, mean[index], squares[index])
+            among(called.variance, part, index, values, called.left, called.size, called.spreads)
+            moments.place(index, part)
+            for variant in index:
+                call_rates[variant] = cell_rates
+        return moments, call_rates
+
+    def _weighted_squares(self, everyone: Everyone, rows: Rows, sums: GenotypeSums) -> np.ndarray | None:
+        """For dosages and uneven traits: Σ spread × (g - ḡ)², with each person's own variance under Φ divided out."""
+        if self.view.encoding != "dosage" or not len(self.model.law.uneven):
+            return None
+        free = self.n - 1 - self.model.covariate_basis.shape[1]
+
+        def projection() -> Projection:
+            diagonal = everyone.diagonal / everyone.diagonal.mean() * self.model.residual_df / free
+            return Projection(self.view, list(self.model.law.spreads / np.maximum(diagonal, 0.01)))
+
+        assert isinstance(rows, np.ndarray)
+        return self.once("squares", projection).of_squares(rows, sums)
+
+    def _called(self, everyone: Everyone, missing: np.ndarray) -> tuple[Called, list[np.ndarray]]:
+        """With the call rates of the jumps' cells. Merged data repeat their patterns, so the last few are kept."""
+
+        def make(everyone: Everyone, people: bytes) -> tuple[Called, list[np.ndarray]]:
+            called = np.ones(self.n, bool)
+            called[np.frombuffer(people, missing.dtype)] = False
+            cell_rates = [(cells @ called).astype(np.float32) for cells in self.once("cells", self._cell_people)]
+            return Called(everyone, called, self._subsets), cell_rates
+
+        return self.once("called", lambda: lru_cache(_PATTERNS)(make))(everyone, missing.tobytes())
+
+    def _cell_people(self) -> list[sparse.csr_array]:
+        law, members = self.model.law, [np.ones(self.n), *self.model.observed.T]
+        return [
+            cell_people(law.clusters.matrix, law.rates, j.cells, m) for j, m in zip(law.jumps, members, strict=True)
+        ]
+
+
+def _patterns(missing: Carriers, numbers: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The people without a call, and the variants among `numbers` that lack just those."""
+    groups = defaultdict(list)
+    for number in numbers:
+        groups[np.sort(missing.of_variant(number)[0]).tobytes()].append(number)
+    return [(np.frombuffer(people, missing.people.dtype), np.array(alike)) for people, alike in groups.items()]
 
 
 def _place_samples(samples: Samples, store: Store) -> np.ndarray:
@@ -186,59 +300,91 @@ def _place_samples(samples: Samples, store: Store) -> np.ndarray:
 
 @kernel
 def _standardise(
+    scores: np.ndarray,
+    ratio: np.ndarray,
+    correlations: np.ndarray,
+    unexplained: np.ndarray,
     products: np.ndarray,
+    explained: np.ndarray,
     called: np.ndarray,
     total: np.ndarray,
     squares: np.ndarray,
-    sizes: np.ndarray,
-    variability: np.ndarray,
+    n: int,
+    variability: float,
     group_of_trait: np.ndarray,
     residual_df: float,
-    slopes: np.ndarray,
     score_variances: np.ndarray,
     correlation: np.ndarray,
+    published: bool,
     min_count: float,
 ) -> tuple[np.ndarray, ...]:
-    """The first fields of `Scores`, from the joint scores, the traits' own, and the covariates' coefficients."""
-    m, p, n = len(products), len(group_of_trait), sizes[0]
+    """The first fields of `Scores`. `products` and `explained` have missing calls at the mean."""
+    m, p = len(scores), len(group_of_trait)
     frequency, minor, spread, dispersion, variance = np.empty(m), np.empty(m), np.zeros(m), np.zeros(m), np.zeros(m)
-    joint, own, chi2 = np.full((m, p), np.nan), np.full((m, p), np.nan), np.full(m, np.nan)
-    ratio, df = np.ones((m, p)), np.zeros(m, np.int64)
-    tested, factor, solution = np.empty(p, np.bool_), np.empty((p, p)), np.empty(p)
+    joint, own, own_variance = np.full((m, p), np.nan), np.full((m, p), np.nan), np.full((m, p), np.nan)
+    statistic, chi2, df, raw = np.full(m, np.nan), np.full(m, np.nan), np.zeros(m, np.int64), np.zeros((m, p))
+    tested, factor, trial, solution, plain = (
+        np.empty(p, np.bool_),
+        np.empty((p, p)),
+        np.empty((p, p)),
+        np.empty(p),
+        np.empty(p),
+    )
     for v in range(m):
         mean = total[v, 0] / called[v, 0]
         frequency[v], minor[v] = mean / 2, min(total[v, 0], 2 * called[v, 0] - total[v, 0])
         overall = squares[v, 0] - total[v, 0] * mean
         if not overall > 1e-12 * squares[v, 0]:
             continue
-        residual, spread[v] = overall, overall / n
-        dispersion[v] = overall / called[v, 0] / (mean * (1 - mean / 2) * variability[0])
-        for column in range(2 * p, products.shape[1]):
-            residual -= products[v, column] ** 2
-        if residual < MIN_UNEXPLAINED * overall:
+        spread[v], dispersion[v] = overall / n, overall / called[v, 0] / (mean * (1 - mean / 2) * variability)
+        if unexplained[v] < MIN_UNEXPLAINED:
             continue
-        variance[v] = residual / residual_df
+        variance[v], imputed = overall * unexplained[v] / residual_df, (overall - explained[v]) / residual_df
         for a in range(p):
             g = group_of_trait[a]
-            if g:
-                # The variance among the trait's people, over the pooled variance within them and within the rest.
-                shift = total[v, g] - mean * called[v, g]
-                within = squares[v, g] - mean * (total[v, g] + shift) - shift**2 / sizes[g]
-                pooled = overall - shift**2 / sizes[g] - shift**2 / (n - sizes[g])
-                ratio[v, a] = within / sizes[g] / (pooled / n) if within > 1e-9 * overall else 0.0
-                ratio[v, a] *= variability[0] / variability[g]  # Φ allows for that much.
-            # An allele that is commoner in the ancestry where the trait varies most has a more variable score.
-            excess = 0.0
-            for k in range(slopes.shape[1]):
-                excess += slopes[a, k] * products[v, 2 * p + k]
-            ratio[v, a] *= max(1 + (1 - mean) * excess / spread[v], _MIN_ANCESTRY_RATIO)
             own_minor = min(total[v, g], 2 * called[v, g] - total[v, g])
-            tested[a] = own_minor >= min_count and ratio[v, a] > _MIN_TRAIT_RATIO
+            varies = squares[v, g] * called[v, g] > total[v, g] ** 2 * (1 + 1e-12)
+            tested[a] = own_minor >= min_count and varies and min(ratio[v, a], ratio[v, p + a]) > _MIN_TRAIT_RATIO
             if tested[a]:
                 df[v] += 1
-                joint[v, a] = products[v, a] / math.sqrt(variance[v] * ratio[v, a] * score_variances[a])
-                own[v, a] = products[v, p + a] / math.sqrt(variance[v] * ratio[v, a] * score_variances[p + a])
-        if df[v]:
-            chi2[v] = solve_subset(correlation, joint[v], tested, factor, solution)
-    raw = products[:, :p].copy()
-    return called[:, 0].copy(), frequency, minor, spread, dispersion, variance, raw, joint, own, ratio, chi2, df
+                own_variance[v, a] = variance[v] * ratio[v, p + a] * score_variances[p + a]
+                joint[v, a] = scores[v, a] / math.sqrt(variance[v] * ratio[v, a] * score_variances[a])
+                own[v, a] = scores[v, p + a] / math.sqrt(own_variance[v, a])
+        if not df[v]:
+            continue
+        statistic[v] = chi2[v] = even = solve_subset(correlation, joint[v], tested, factor, solution)
+        if _keep_definite(correlations[v], correlation, tested, trial, factor, solution):
+            statistic[v] = chi2[v] = solve_subset(correlations[v], joint[v], tested, factor, solution)
+        for a in range(p):
+            joint[v, a] *= math.sqrt(statistic[v] / even) if even > 0 else 1.0
+            plain[a] = products[v, a] / math.sqrt(imputed * score_variances[a])
+            if published or tested[a]:
+                raw[v, a] = products[v, a] if published else joint[v, a] * math.sqrt(imputed * score_variances[a])
+        if published:
+            chi2[v] = solve_subset(correlation, plain, tested, factor, solution)
+    counts = called[:, 0].copy(), frequency, minor, spread, dispersion, variance
+    return *counts, joint, own, own_variance, statistic, df, chi2, raw
+
+
+@kernel
+def _keep_definite(
+    own: np.ndarray, model: np.ndarray, tested: np.ndarray, trial: np.ndarray, factor: np.ndarray, solution: np.ndarray
+) -> bool:
+    """Move a variant's `own` correlations toward the model's until they are safe. False if they are the model's."""
+    for _ in range(30):
+        differs, least = False, 1.0
+        for a in range(len(model)):
+            for b in range(len(model)):
+                trial[a, b] = own[a, b] - _LEAST_CORRELATION * model[a, b]
+                differs |= a != b and own[a, b] != model[a, b]
+        if not differs:
+            break
+        solve_subset(trial, solution, tested, factor, solution)
+        for a in range(len(model)):
+            least = min(least, factor[a, a])
+        if least > 1e-6:
+            return True
+        for a in range(len(model)):
+            for b in range(len(model)):
+                own[a, b] = (own[a, b] + model[a, b]) / 2
+    return False

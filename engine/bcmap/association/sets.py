@@ -5,19 +5,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bcmap.association.p_values import Test, effective_carriers, in_batches
 from bcmap.association.scores import Scorer, Scores
 from bcmap.association.set_summaries import cubed_entries, summarise_set
 from bcmap.association.variants import Reason, untestable
 from bcmap.association.whitening import Whitener
 from bcmap.kernels.projection import GenotypeSums
 from bcmap.options import Tests
-from bcmap.tails.distributions import log_mixture_tail, neg_log_10
+from bcmap.tails.distributions import log_cauchy_combination, log_mixture_tail, neg_log_10
 from bcmap.tails.jumps import symmetric_power
-from bcmap.tails.normalised import Shortfall, normalise
+from bcmap.tails.normalised import Shortfall, is_large, normalised
 from bcmap.tails.permutation import CUBED_ENTRIES, log_jasper_tail
 from bcmap_storage.calls import DOSAGE_SCALE, MISSING_DOSAGE
 
 MAX_TESTED_VARIANTS = 5000
+_ALIKE = 0.05  # The mean difference in call rate between the cells of two variants that may be collapsed.
 _EXACT_BELOW = math.log(0.01)  # A JASPER p-value below this is computed again without the sketch.
 
 
@@ -90,15 +92,36 @@ def _choose_members(
         note = f"minor allele count below {tests.min_mac:g}" if len(index) else "no variant can be tested"
         results.append(SetResult(len(index), note=note))
         if len(index) and counts.sum() >= tests.min_mac:
-            if (rare := counts <= tests.collapse_mac).sum() > 1:
-                merged.append(collapse(batch.rows[index[rare]], flipped[index[rare]]))
-                index = np.append(index[~rare], len(union) + len(merged) - 1)
-                given = np.append(given[~rare], given[rare].mean())
+            kept, added = np.ones(len(index), bool), []
+            for alike in _called_alike(batch, index, np.flatnonzero(counts <= tests.collapse_mac)):
+                called = scores.called[index[alike]]
+                typical = int(np.abs(called - np.average(called, weights=counts[alike])).argmin())
+                merged.append(collapse(batch.rows[index[alike]], flipped[index[alike]], typical))
+                kept[alike] = False
+                added.append(given[alike].mean())
+            index = np.append(index[kept], len(union) + np.arange(len(merged) - len(added), len(merged)))
+            given = np.append(given[kept], added)
             if len(index) > MAX_TESTED_VARIANTS:
                 results[-1] = replace(results[-1], note=f"more than {MAX_TESTED_VARIANTS} variants after the filters")
             else:
                 chosen[number] = index, None if members.weights is None else given
     return results, chosen, merged
+
+
+def _called_alike(batch: _Batch, index: np.ndarray, rare: np.ndarray) -> list[np.ndarray]:
+    """Groups of two or more of `rare`, which are places in `index`, that have calls in about the same people."""
+    groups: list[tuple[np.ndarray | None, list[int]]] = [(None, [])]
+    for place in rare.tolist():
+        rates = batch.scores.call_rates[index[place]]
+        for first, members in groups:
+            if first is rates or (
+                first is not None and rates is not None and np.abs(first[0] - rates[0]).mean() < _ALIKE
+            ):
+                members.append(place)
+                break
+        else:
+            groups.append((rates, [place]))
+    return [np.array(members) for _, members in groups if len(members) > 1]
 
 
 def _testable(
@@ -116,15 +139,13 @@ def _testable(
 
 def _normalised(scorer: Scorer, scores: Scores, used: np.ndarray, system: int) -> tuple[np.ndarray, np.ndarray]:
     """The normalised, whitened minor-allele scores and the effective numbers of carriers, for the `used` variants."""
-    chosen = scores.take(used)
-    whitened = (
-        np.nan_to_num(chosen.joint) * chosen.minor_sign[:, None] @ symmetric_power(scorer.correlation(system), -0.5)
-    )
-    frequency, copies = chosen.allele_model(scorer)
-    normalised, carriers = np.zeros(scores.joint.shape), np.ones(len(scores.joint))
-    normalised[used] = normalise(scorer.model.jumps, whitened, frequency, copies, chosen.surplus)
-    carriers[used] = copies * frequency * scorer.n
-    return normalised, carriers
+    chosen, root = scores.take(used), symmetric_power(scorer.correlation(system), 0.5)
+    whitened, test = np.nan_to_num(chosen.joint) * chosen.minor_sign[:, None] @ np.linalg.inv(root), Test(scorer, None)
+    for large in in_batches(is_large(whitened)):
+        whitened[large] = normalised(test.saddlepoint, whitened[large], root, test.alleles(chosen.take(large)))
+    values, carriers = np.zeros(scores.joint.shape), np.ones(scores.joint.shape)
+    values[used], carriers[used] = whitened, effective_carriers(scorer, chosen, system)
+    return values, carriers
 
 
 def variant_weights(frequency: np.ndarray, scheme: str) -> np.ndarray:
@@ -134,14 +155,21 @@ def variant_weights(frequency: np.ndarray, scheme: str) -> np.ndarray:
     return 1 / np.sqrt(2 * frequency * (1 - frequency))
 
 
-def collapse(rows: np.ndarray, flipped: np.ndarray) -> np.ndarray:
-    """One row with each sample's largest minor allele count among `rows`. Missing calls count as none."""
+def collapse(rows: np.ndarray, flipped: np.ndarray, typical: int) -> np.ndarray:
+    """One row with each sample's largest minor allele count among `rows`.
+
+    Carriers are lost with missing calls, so non-carriers must be too: they are missing where the row `typical` is.
+    """
     if rows.dtype == np.uint16:
         minor = np.where(flipped[:, None], 2 * DOSAGE_SCALE - rows.astype(np.int32), rows)
-        return np.where(rows == MISSING_DOSAGE, 0, minor).max(axis=0, keepdims=True).astype(np.uint16)
+        largest = np.where(rows == MISSING_DOSAGE, 0, minor).max(axis=0, keepdims=True)
+        return np.where(
+            (rows[typical] == MISSING_DOSAGE) & (2 * largest < DOSAGE_SCALE), MISSING_DOSAGE, largest
+        ).astype(np.uint16)
     low, high = rows & 0x55, rows >> 1 & 0x55
     two = np.bitwise_or.reduce((high ^ flipped[:, None] * np.uint8(0x55)) & ~low, keepdims=True)
-    return np.bitwise_or.reduce(low & ~high, keepdims=True) & ~two | two << 1
+    one = np.bitwise_or.reduce(low & ~high, keepdims=True) & ~two
+    return one | two << 1 | (low[typical] & high[typical] & ~(one | two)) * np.uint8(3)
 
 
 def _p_values(scorer: Scorer, variants: _Batch, sets: list[tuple[np.ndarray, np.ndarray]], system: int) -> np.ndarray:
@@ -168,15 +196,15 @@ def _p_values(scorer: Scorer, variants: _Batch, sets: list[tuple[np.ndarray, np.
 
 
 class _MixtureTest:
-    """Bonferroni over Va and Ve of the set statistic on normalised scores, against its chi-square mixture.
+    """The set statistic on normalised scores against its chi-square mixture, Cauchy-combined over Va and Ve.
 
     The mixture's weights are the products of the eigenvalues of the variants' covariance and of the trait kernel's.
     """
 
-    def __init__(self, scorer: Scorer, normalised: np.ndarray, carriers: np.ndarray, system: int) -> None:
-        shortfall = scorer.once("shortfall", lambda: Shortfall.of(scorer.model.jumps))
+    def __init__(self, scorer: Scorer, scores: np.ndarray, carriers: np.ndarray, system: int) -> None:
+        shortfall = scorer.once("shortfall", lambda: Shortfall.of(Test(scorer, None).saddlepoint))
         self._kernels = [
-            (np.vecdot(normalised @ matrix, normalised) + shortfall.traces(matrix, carriers), values)
+            (np.vecdot(scores @ matrix, scores) + shortfall.traces(matrix, carriers), values)
             for matrix, values in _whitened_kernels(scorer, system)
         ]
 
@@ -188,7 +216,7 @@ class _MixtureTest:
             log_mixture_tail(variances @ terms[index], (variant_values * values).ravel())
             for terms, values in self._kernels
         ]
-        return min(tails) + math.log(len(tails))
+        return log_cauchy_combination(np.array(tails))
 
 
 def _whitened_kernels(scorer: Scorer, system: int) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -7,15 +7,15 @@ from enum import IntEnum
 import numpy as np
 from scipy.special import chdtri
 
+from bcmap.association.effects import effects, firth_estimates
+from bcmap.association.p_values import few_carriers, log_p_values
 from bcmap.association.scores import Scorer, Scores
 from bcmap.association.whitening import Whitener
 from bcmap.kernels.projection import Rows
 from bcmap.options import Tests
-from bcmap.tails.distributions import log_chi2_tail, log_normal_two_sided, neg_log_10
+from bcmap.tails.distributions import log_chi2_tail, neg_log_10
 from bcmap.tails.permutation import log_jasper_tail, summarise_vectors
-from bcmap.tails.saddlepoint import deviances
 
-SADDLEPOINT_BELOW = 0.05
 METHODS = np.array(["", "asymptotic", "saddlepoint"], object)
 _JASPER_BYTES = 8 << 20
 
@@ -31,6 +31,7 @@ class Reason(IntEnum):
     COLLINEAR = 5
     CALL_RATE = 6
     INFO = 7
+    NO_CONTRAST = 8
 
 
 def notes(tests: Tests) -> np.ndarray:
@@ -38,9 +39,8 @@ def notes(tests: Tests) -> np.ndarray:
     frequency = f"minor allele frequency outside {tests.min_maf:g} to {tests.max_maf:g}"
     count = f"minor allele count below {tests.min_mac:g}"
     quality = f"call rate below {tests.min_call_rate:g}", f"imputation quality below {tests.min_info:g}"
-    return np.array(
-        ["", "no calls", "monomorphic", frequency, count, "collinear with the covariates", *quality], object
-    )
+    collinear, alike = "collinear with the covariates", "no trait varies among the people with a call"
+    return np.array(["", "no calls", "monomorphic", frequency, count, collinear, *quality, alike], object)
 
 
 def reasons(n: int, called: np.ndarray, minor_count: np.ndarray, tests: Tests, min_count: float) -> np.ndarray:
@@ -62,7 +62,9 @@ def untestable(scorer: Scorer, scores: Scores, tests: Tests, min_count: float) -
     reason = reasons(scorer.n, scores.called, scores.minor_count, tests, min_count)
     if scorer.view.encoding == "dosage":
         reason[(reason == Reason.NONE) & (scores.dispersion < tests.min_info)] = Reason.INFO
-    rest = np.select([scores.spread == 0, scores.variance == 0], [Reason.MONOMORPHIC, Reason.COLLINEAR], Reason.COUNT)
+    own_minor = np.minimum(scores.own_total, 2 * scores.own_called - scores.own_total).max(axis=1)
+    causes = scores.spread == 0, scores.variance == 0, (own_minor >= max(min_count, 1)) & (scores.called < scorer.n)
+    rest = np.select(causes, [Reason.MONOMORPHIC, Reason.COLLINEAR, Reason.NO_CONTRAST], Reason.COUNT)
     return np.where((reason == Reason.NONE) & (scores.df == 0), rest, reason)
 
 
@@ -106,22 +108,23 @@ def scan_variants(scorer: Scorer, rows: np.ndarray, contigs: np.ndarray, tests: 
     systems = scorer.system_of_contig[contigs]
     for system in np.unique(systems[wanted]).tolist():
         here = np.flatnonzero(wanted & (systems == system))
-        order, scores, jasper = _stream(
-            scorer, scorer.reader.blocks(rows[here], alleles[here], called[here]), system, tests
-        )
-        here = here[order]
+        streamed = _stream(scorer, scorer.reader.blocks(rows[here], alleles[here], called[here]), system, tests)
+        here, scores = here[streamed.places], streamed.scores
         results.effect_allele_frequency[here], results.n[here] = scores.frequency, scores.called
         results.note[here] = untestable(scorer, scores, tests, tests.min_mac)
         if scorer.view.encoding == "dosage":
             results.info[here] = scores.dispersion
         tested = results.note[here] == Reason.NONE
         here, scores = here[tested], scores.take(tested)
-        results.neg_log_10_p_jasper[here] = jasper[tested]
+        results.neg_log_10_p_jasper[here] = streamed.jasper[tested]
         results.n_trait[here] = scores.own_called
         with np.errstate(invalid="ignore"):
             results.effect_allele_frequency_trait[here] = scores.own_total / (2 * scores.own_called)
-        _joint_test(scorer, scores, system, results, here)
-        _own_tests(scorer, scores, system, results, here)
+        results.chi2[here], results.df[here] = scores.chi2, scores.df
+        results.neg_log_10_p_asymptotic[here] = neg_log_10(log_chi2_tail(scores.chi2, scores.df))
+        log_p, own_log_p, results.method[here] = log_p_values(scorer, scores, streamed.carriers[tested], system)
+        results.neg_log_10_p_value[here], results.neg_log_10_p_trait[here] = neg_log_10(log_p), neg_log_10(own_log_p)
+        results.beta[here], results.standard_error[here] = effects(scorer, scores, own_log_p, streamed.firth[tested])
     return results
 
 
@@ -145,18 +148,29 @@ def _worth_reading(
     return results.note == Reason.NONE
 
 
-def _stream(
-    scorer: Scorer, blocks: Iterable[tuple[np.ndarray, Rows]], system: int, tests: Tests
-) -> tuple[np.ndarray, Scores, np.ndarray]:
-    """One pass over the genotypes: the variants' places, their scores, and JASPER where they reach its threshold."""
+@dataclass(frozen=True)
+class _Streamed:
+    """All that needs the variants' genotypes. `places` are those that the reader gave with its blocks."""
+
+    places: np.ndarray
+    scores: Scores
+    jasper: np.ndarray
+    firth: np.ndarray
+    carriers: np.ndarray
+
+
+def _stream(scorer: Scorer, blocks: Iterable[tuple[np.ndarray, Rows]], system: int, tests: Tests) -> _Streamed:
+    """One pass over the genotypes. JASPER is run where they reach its threshold."""
     threshold = np.concatenate([[np.inf], chdtri(np.arange(1, scorer.n_traits + 1), tests.jasper_below)])
     batch = int(np.clip(_JASPER_BYTES // scorer.view.row_bytes, 16, 64 if scorer.n > 4096 else 512))
     waiting, raw = np.empty((batch, scorer.view.width), scorer.view.dtype), np.empty((batch, scorer.n_traits))
-    order, parts, tails, filled = [], [], [], 0
+    order, parts, tails, firth, carriers, filled = [], [], [], [], [], 0
     for places, block in blocks:
-        scores = scorer.scores(block, scorer.groups.sums(block), system, tests.min_mac)
+        scores = scorer.scores(block, sums := scorer.groups.sums(block), system, tests.min_mac)
         order.append(places)
         parts.append(scores)
+        firth.append(firth_estimates(scorer, block, sums, scores))
+        carriers.append(few_carriers(scorer, block, sums, scores))
         reached = np.flatnonzero(scores.chi2 >= threshold[scores.df])
         while len(reached):
             now, reached = reached[: batch - filled], reached[batch - filled :]
@@ -169,7 +183,7 @@ def _stream(
     scores = Scores.concatenate(parts)
     jasper = np.full(len(scores.chi2), np.nan)
     jasper[scores.chi2 >= threshold[scores.df]] = np.concatenate([[], *tails])
-    return np.concatenate(order), scores, jasper
+    return _Streamed(np.concatenate(order), scores, jasper, np.concatenate(firth), np.concatenate(carriers))
 
 
 def _jasper(scorer: Scorer, rows: np.ndarray, raw: np.ndarray, system: int) -> np.ndarray:
@@ -179,40 +193,3 @@ def _jasper(scorer: Scorer, rows: np.ndarray, raw: np.ndarray, system: int) -> n
     whitener = Whitener(scorer, rows, scorer.groups.sums(rows))
     powers = whitener.whitened(np.arange(len(rows)), np.ones(len(rows))).power_sums()
     return neg_log_10(log_jasper_tail(statistic, summarise_vectors(powers), weights.summaries[0], scorer.n))
-
-
-def _joint_test(scorer: Scorer, scores: Scores, system: int, results: VariantResults, here: np.ndarray) -> None:
-    log_p = log_chi2_tail(scores.chi2, scores.df)
-    results.chi2[here], results.df[here] = scores.chi2, scores.df
-    results.neg_log_10_p_asymptotic[here] = neg_log_10(log_p)
-    in_tail = log_p < np.log(SADDLEPOINT_BELOW)
-    tail = scores.take(in_tail)
-    minor = tail.joint * tail.minor_sign[:, None]
-    alleles = *tail.allele_model(scorer), tail.surplus
-    deviance, _ = deviances(scorer.jumps(system), scorer.correlation(system), minor, *alleles)
-    log_p[in_tail] = log_chi2_tail(deviance, tail.df)
-    results.neg_log_10_p_value[here], results.method[here] = neg_log_10(log_p), 1 + in_tail
-
-
-def _own_tests(scorer: Scorer, scores: Scores, system: int, results: VariantResults, here: np.ndarray) -> None:
-    """Each trait alone. The effect is the score over its variance, which is one step of Fisher scoring from 0.
-
-    In the tail the standard error is the one that agrees with the saddlepoint p-value. For a binary trait one step can
-    overshoot by far, and the saddlepoint's tilt, which is the converged log odds ratio, replaces it where smaller.
-    """
-    deviate, estimate, sign = scores.own.copy(), scores.own.copy(), scores.minor_sign
-    _, copies = scores.allele_model(scorer)
-    for a, jumps in enumerate(scorer.model.own_jumps):
-        tail = np.flatnonzero(scores.own[:, a] ** 2 > chdtri(1, SADDLEPOINT_BELOW))
-        z = scores.own[tail, a]
-        frequency = np.minimum(scores.minor_count[tail] / (2 * scorer.n) * scores.ratio[tail, a], 0.5)
-        minor = np.where(scores.frequency[tail] == 0.5, np.abs(z), z * sign[tail])  # A tie is this trait's to break.
-        deviance, tilt = deviances(jumps, np.ones((1, 1)), minor[:, None], frequency, copies[tail])
-        deviate[tail, a] = np.sign(z) * np.sqrt(np.maximum(deviance, 1e-6))
-        if scorer.model.binary[a]:
-            estimate[tail, a] = np.sign(z) * np.minimum(np.abs(z), np.abs(tilt[:, 0]))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        unit = 1 / np.sqrt(scores.variance[:, None] * scores.ratio * scorer.model.weights[system].own_variance)
-        results.beta[here] = estimate * unit
-        results.standard_error[here] = np.where(deviate == 0, 1, estimate / deviate) * unit
-    results.neg_log_10_p_trait[here] = neg_log_10(log_normal_two_sided(deviate))

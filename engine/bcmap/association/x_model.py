@@ -9,23 +9,22 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from bcmap.association.covariance import family_roots, jumps_of, summaries_of, whitening_of
-from bcmap.association.model import Relatives, ScoreModel, Weights
+from bcmap.association.covariance import family_roots, null_law, rarer_class, summaries_of, whitening_of
+from bcmap.association.model import ScoreModel, SparseRows, Weights
 from bcmap.association.ploidy import Ploidy, marker_blocks
 from bcmap.kernels.decode import Decoder
 from bcmap.kernels.jit import vector_kernel
 from bcmap.kernels.projection import SampleGroups
 from bcmap.kinship.markers import MIN_FREQUENCY
 from bcmap.kinship.relatives import family_spectrum
-from bcmap.tails.descent import allele_clusters
 from bcmap.tails.jumps import symmetric_power
 from bcmap_storage.store.view import GenotypeView
 
 MARKERS_TO_ESTIMATE = 100
 
 
-def x_score_model(model: ScoreModel, relatives: Relatives, ploidy: Ploidy, view: GenotypeView) -> ScoreModel:
-    n, autosomal, genetic = len(model.samples), relatives.matrix(), model.whitening.loadings[:, : relatives.n_genetic]
+def x_score_model(model: ScoreModel, ploidy: Ploidy, view: GenotypeView) -> ScoreModel:
+    n, autosomal, genetic = len(model.samples), model.relatives.matrix, model.covariate_basis
     covariance = _x_covariance(autosomal, ploidy, view, genetic)
     change, old = covariance - autosomal, model.weights[0]
     spectrum, _ = family_spectrum(covariance)
@@ -38,9 +37,10 @@ def x_score_model(model: ScoreModel, relatives: Relatives, ploidy: Ploidy, view:
     weights = Weights(old.joint, joint_covariance, old.own, own_variance, old.kernels, summaries)
     explained = sum(column @ (change @ column) for column in [np.full(n, n**-0.5), *model.covariate_basis.T])
     # An allele of a haploid sample counts twice, and has one chance to be there where others have two.
-    clusters, rates = allele_clusters(autosomal)
+    clusters = model.law.clusters.matrix
     doubled = clusters @ sparse.diags_array(1.0 + ploidy.haploid)
-    jumps, own_jumps = jumps_of(doubled, rates * clusters.sum(axis=1) / doubled.sum(axis=1), weights, model.observed)
+    rates = model.law.rates * clusters.sum(axis=1) / doubled.sum(axis=1)
+    rarer = rarer_class(model.outcomes, model.binary, model.observed)
     return replace(
         model,
         weights=(weights,),
@@ -48,8 +48,9 @@ def x_score_model(model: ScoreModel, relatives: Relatives, ploidy: Ploidy, view:
         left_out_system=model.left_out_system[:0],
         residual_df=model.residual_df + float(change.trace() - explained),
         whitening=whitening_of(spectrum, inverse_root, genetic, centred=False),
-        jumps=jumps,
-        own_jumps=own_jumps,
+        relatives=SparseRows.of(covariance),
+        law=null_law(doubled, rates, covariance, weights, model.covariate_basis, model.observed, rarer),
+        published=False,
     )
 
 

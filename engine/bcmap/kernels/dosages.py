@@ -59,15 +59,17 @@ def _multiply_tile(_typing: Any, values: Any, weights: Any, weight_start: Any, s
     return types.void(values, weights, types.int64, types.int64, out), generate
 
 
-def multiply_dosages(rows: np.ndarray, mean: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Σ (g - mean) w over called samples, shape (variants, columns of `arrange_weights`)."""
+def multiply_dosages(rows: np.ndarray, mean: np.ndarray, weights: np.ndarray, *, squared: bool = False) -> np.ndarray:
+    """Σ (g - mean) w over called samples, or with the difference `squared`. Shape (variants, columns)."""
     products = np.zeros((len(rows) + TILE_VARIANTS, len(weights) * TILE_DIGITS))
-    _multiply(rows, mean * DOSAGE_SCALE, weights, aligned_zeros((TILE_VARIANTS, _PANEL), np.float32), products)
-    return products[: len(rows)] / DOSAGE_SCALE
+    _multiply(rows, mean * DOSAGE_SCALE, weights, squared, aligned_zeros((TILE_VARIANTS, _PANEL), np.float32), products)
+    return products[: len(rows)] / DOSAGE_SCALE ** (1 + squared)
 
 
 @kernel
-def _multiply(rows: np.ndarray, mean: np.ndarray, weights: np.ndarray, centred: np.ndarray, out: np.ndarray) -> None:
+def _multiply(
+    rows: np.ndarray, mean: np.ndarray, weights: np.ndarray, squared: bool, centred: np.ndarray, out: np.ndarray
+) -> None:
     tile = np.empty((TILE_VARIANTS, TILE_DIGITS), np.float32)
     for start in range(0, rows.shape[1], _PANEL):
         size = min(_PANEL, rows.shape[1] - start)
@@ -76,12 +78,27 @@ def _multiply(rows: np.ndarray, mean: np.ndarray, weights: np.ndarray, centred: 
                 values, target, centre = rows[first + i, start : start + size], centred[i], np.float32(mean[first + i])
                 for j in range(len(values)):
                     target[j] = np.float32(0) if values[j] == MISSING_DOSAGE else np.float32(values[j]) - centre
+                for j in range(len(values) * squared):
+                    target[j] *= target[j]
             for group in range(len(weights)):
                 weight_start = (group * weights.shape[1] + start // LANES) * TILE_DIGITS * VECTOR_BYTES
                 _multiply_tile(centred, weights, weight_start, size // LANES, tile)
                 for i in range(TILE_VARIANTS):
                     for j in range(TILE_DIGITS):
                         out[first + i, group * TILE_DIGITS + j] += tile[i, j]
+
+
+@vector_kernel
+def sum_cubes(rows: np.ndarray, index: np.ndarray, mean: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Σ (g - mean)³ over the mask's called samples, for the rows `index`."""
+    sums = np.empty(len(index))
+    for v in range(len(index)):
+        row, centre, total = rows[index[v]], np.float32(mean[index[v]]), 0.0
+        for i in range(len(row)):
+            value = np.float32(row[i]) * np.float32(1 / DOSAGE_SCALE) - centre
+            total += value * value * value if (row[i] != MISSING_DOSAGE) & (mask[i] > 0) else np.float32(0)
+        sums[v] = total
+    return sums
 
 
 @vector_kernel

@@ -35,6 +35,13 @@ class GenotypeSums:
         """Over the first group, which is all the view's samples; 0 if none is called."""
         return self.total[:, 0] / np.maximum(self.called[:, 0], 1)
 
+    def differing(self, n: int, commons: np.ndarray | int) -> np.ndarray:
+        """How many of `n` hard calls are not `commons` (0 or 2), or are missing where that is 3."""
+        missing, twos = n - self.called[:, 0], (self.squares[:, 0] - self.total[:, 0]) / 2
+        return np.where(
+            commons == 0, self.total[:, 0] - twos + missing, np.where(commons == 2, n - twos, missing)
+        ).astype(np.int64)
+
     def take(self, index: np.ndarray) -> "GenotypeSums":
         return GenotypeSums(self.called[index], self.total[index], self.squares[index])
 
@@ -99,13 +106,16 @@ class Projection:
         weights = self._digit_edges, self._limb_edges, self._sums, self._unit
         return _combine(lists.commons, sums.mean, products, limbs, *weights)
 
+    def of_squares(self, rows: np.ndarray, sums: GenotypeSums) -> np.ndarray:
+        """Σ (g - mean)² w, for dosages."""
+        return dosages.multiply_dosages(rows, sums.mean, self._floats, squared=True)[:, : self._n_columns]
+
     def _worth_listing(self, rows: np.ndarray, sums: GenotypeSums) -> ListedRows:
         """The carriers of rare variants. The others have 3 as their common call, and list their missing calls."""
-        missing, twos = self._n_samples - sums.called[:, 0], (sums.squares[:, 0] - sums.total[:, 0]) / 2
-        not_zero, not_two = sums.total[:, 0] - twos + missing, self._n_samples - twos
-        carriers = np.minimum(not_zero, not_two)
-        commons = np.where(carriers > self._carrier_limit, calls.MISSING_CALL, 2 * (not_two < not_zero))
-        lengths = np.where(commons == calls.MISSING_CALL, missing, carriers).astype(np.int64)
+        not_zero, not_two = sums.differing(self._n_samples, 0), sums.differing(self._n_samples, 2)
+        common = np.minimum(not_zero, not_two) > self._carrier_limit
+        commons = np.where(common, calls.MISSING_CALL, 2 * (not_two < not_zero))
+        lengths = sums.differing(self._n_samples, commons)
         ends, queue = np.concatenate([[0], np.cumsum(lengths)]), np.empty((1 + lengths.max(initial=0), 2), np.uint64)
         slots, codes = packed.list_calls(rows.view(np.uint64), self._mask, commons, ends, queue)
         return ListedRows(commons, np.column_stack([ends[:-1], ends[1:]]), slots, codes, rows.shape[1])

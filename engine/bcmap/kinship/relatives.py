@@ -40,7 +40,8 @@ Entries = Callable[[np.ndarray, np.ndarray], np.ndarray]
 class Relatedness:
     """`relatives` is symmetric, with its diagonal; `ancestry` has the shape (samples, PCs). See `noise_level`.
 
-    `from_ancestry` is the part of K's diagonal that was taken out with the PCs. `warnings` belong to the result, so that they are given each time it is used.
+    `from_ancestry` is the part of K's diagonal that was taken out with the PCs. `warnings` belong to the result,
+    so that they are given each time it is used.
     """
 
     relatives: sparse.csr_array

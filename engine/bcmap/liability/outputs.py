@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bcmap.association.model import Relatives, ScoreModel
+from bcmap.association.model import ScoreModel
 from bcmap.cohort.assembly import Cohort
 from bcmap.kinship.models import Kinship
 from bcmap.liability.fit import LiabilityFit
@@ -17,11 +17,11 @@ from bcmap.null_model.solver import Components
 
 def liability_score_model(
     cohort: Cohort, kinship: Kinship, fit: NullFit, liability: LiabilityFit, contigs: list[str]
-) -> tuple[ScoreModel, Relatives]:
+) -> ScoreModel:
     """With one trait, the joint test and the trait's own are the same."""
     weights = liability.weights[:, None]
     components = Components(np.array([liability.heritability.used]), *np.ones((2, 1, 1)))
-    return assemble_score_model(cohort, kinship, fit.problem, components, (weights, weights, weights), contigs)
+    return assemble_score_model(cohort, kinship, fit, components, (weights, weights, weights), contigs)
 
 
 def liability_summary(liability: LiabilityFit) -> dict[str, Any]:

@@ -3,22 +3,21 @@
 from functools import partial
 
 import numpy as np
+from scipy.special import expit
 
-from bcmap.association.covariance import family_roots, jumps_of, summaries_of, whitening_of
-from bcmap.association.model import Relatives, ScoreModel, Weights
+from bcmap.association.covariance import family_roots, null_law, rarer_class, summaries_of, whitening_of
+from bcmap.association.model import Outcomes, ScoreModel, SparseRows, Weights
 from bcmap.cohort.assembly import Cohort
 from bcmap.kinship.models import ZERO_EIGENVALUE, Kinship
 from bcmap.null_model.design import independent_columns
 from bcmap.null_model.fit import NullFit
-from bcmap.null_model.problem import Problem
+from bcmap.null_model.problem import Estimate, Problem
 from bcmap.null_model.solver import Components
 from bcmap.runtime.executor import Executor
 from bcmap.tails.descent import allele_clusters
 
 
-def score_model(
-    cohort: Cohort, kinship: Kinship, fit: NullFit, contigs: list[str], executor: Executor
-) -> tuple[ScoreModel, Relatives]:
+def score_model(cohort: Cohort, kinship: Kinship, fit: NullFit, contigs: list[str], executor: Executor) -> ScoreModel:
     problem = fit.problem
     joint, plain = fit.joint.score_weights(problem)
     own, _ = fit.alone.score_weights(problem)
@@ -26,22 +25,22 @@ def score_model(
         times, groups = partial(kinship.leave_out.times, executor=executor), kinship.leave_out.n_groups
         more = (*fit.joint.score_weights(problem, times, groups), fit.alone.score_weights(problem, times, groups)[0])
         joint, plain, own = (np.concatenate(pair, axis=2) for pair in zip((joint, plain, own), more, strict=True))
-    return assemble_score_model(cohort, kinship, problem, fit.joint.components, (joint, plain, own), contigs)
+    return assemble_score_model(cohort, kinship, fit, fit.joint.components, (joint, plain, own), contigs)
 
 
 def assemble_score_model(
     cohort: Cohort,
     kinship: Kinship,
-    problem: Problem,
+    fit: NullFit,
     components: Components,
     score_weights: tuple[np.ndarray, np.ndarray, np.ndarray],
     contigs: list[str],
-) -> tuple[ScoreModel, Relatives]:
+) -> ScoreModel:
     """`score_weights` are the joint ones, the same without J^(1/2), and each trait's own.
 
     They have the shape (samples, traits, systems): the whole genome's, then one for each group that is left out.
     """
-    joint, plain, own = score_weights
+    problem, (joint, plain, own) = fit.problem, score_weights
     left_out, group = np.empty((2, 0), np.int64) if kinship.leave_out is None else kinship.leave_out.contigs()
     root, inverse_root = _roots(kinship)
     weights = tuple(
@@ -49,9 +48,11 @@ def assemble_score_model(
         for i in range(joint.shape[2])
     )
     basis = _centred_basis(problem.covariates)
-    genetic = _centred_basis(problem.covariates[:, [0, *range(-cohort.n_genetic, 0)]])
-    jumps, own_jumps = jumps_of(*allele_clusters(kinship.relatives), weights[0], problem.observed)
-    model = ScoreModel(
+    single, outcomes = kinship.model == "single", _outcomes(problem, fit.alone)
+    # As published, JASPER permutes genotypes that are adjusted for no covariate but the variants conditioned on.
+    adjusted = _centred_basis(problem.covariates[:, [0, *range(-cohort.n_genetic, 0)]]) if single else basis
+    people = problem.observed, rarer_class(outcomes, cohort.binary, problem.observed)
+    return ScoreModel(
         samples=cohort.samples,
         traits=np.array(cohort.trait_names, object),
         binary=cohort.binary,
@@ -61,12 +62,19 @@ def assemble_score_model(
         left_out_system=group + 1,
         covariate_basis=basis,
         residual_df=_residual_df(kinship, basis),
-        variance_slopes=_variance_slopes(kinship, weights[0].joint, problem.observed, basis),
-        whitening=whitening_of(kinship.genotype, inverse_root, genetic, centred=kinship.model == "single"),
-        jumps=jumps,
-        own_jumps=own_jumps,
+        whitening=whitening_of(kinship.genotype, inverse_root, adjusted, centred=single),
+        relatives=SparseRows.of(kinship.relatives),
+        outcomes=outcomes,
+        law=null_law(*allele_clusters(kinship.relatives), kinship.relatives, weights[0], basis, *people),
+        published=single and bool(problem.observed.all()),
     )
-    return model, Relatives.of(kinship.relatives, genetic.shape[1])
+
+
+def _outcomes(problem: Problem, alone: Estimate) -> Outcomes:
+    status, risk = (
+        values.T[problem.binary] for values in (problem.traits, expit(problem.predictors(alone.coefficients)))
+    )
+    return Outcomes(status.sum(axis=1) / problem.observed.sum(axis=0)[problem.binary], status > 0, risk)
 
 
 def _centred_basis(covariates: np.ndarray) -> np.ndarray:
@@ -102,11 +110,3 @@ def _residual_df(kinship: Kinship, basis: np.ndarray) -> float:
         return float(n - 1 - basis.shape[1])
     explained = sum(column @ kinship.genotype_times(column) for column in [np.full(n, n**-0.5), *basis.T])
     return float(kinship.genotype.values.sum() - explained)
-
-
-def _variance_slopes(kinship: Kinship, joint: np.ndarray, observed: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """Each person's share of a score's variance, less an even share, as far as the ancestry PCs explain it."""
-    shares = joint * kinship.genotype_times(joint)
-    shares = shares / shares.sum(axis=0) - observed / observed.sum(axis=0)
-    ancestry = _centred_basis(np.column_stack([np.ones(len(basis)), kinship.ancestry]))
-    return (shares.T @ ancestry) @ (ancestry.T @ basis)

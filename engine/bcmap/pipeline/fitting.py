@@ -116,16 +116,15 @@ def _save_score_model(
     """Returns the summary of the model that was saved."""
     summary = summarise(cohort, kinship, fit, model.estimator)
     if model.model == "bcmap":
-        parts = score_model(cohort, kinship, fit, contigs, executor)
+        fitted = score_model(cohort, kinship, fit, contigs, executor)
         shares = zip(cohort.trait_names, summary["heritability"], strict=True)
         outcome = "Heritability: " + ", ".join(f"{name} {value:.3f}" for name, value in shares)
     else:
         liability = fit_liability(model, kinship, fit, executor)
-        parts = liability_score_model(cohort, kinship, fit, liability, contigs)
+        fitted = liability_score_model(cohort, kinship, fit, liability, contigs)
         summary |= liability_summary(liability)
         outcome = f"Heritability of liability: {liability.heritability.used:.3f}"
-    for part in parts:
-        part.save(folder.root / "null_model.zarr")
+    fitted.save(folder.root / "null_model.zarr")
     log.info("Null model fitted. %s.", outcome)
     return summary
 

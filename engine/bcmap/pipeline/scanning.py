@@ -11,10 +11,10 @@ from itertools import groupby
 import numpy as np
 
 from bcmap.association.genome import Scorers
-from bcmap.association.model import ScoreModel
 from bcmap.association.scores import Scorer
 from bcmap.association.selection import GivenSets, Selection, resolve_sets, select_variants
 from bcmap.association.sets import MAX_TESTED_VARIANTS, ResolvedSet, SetResult
+from bcmap.association.upgrade import load_model
 from bcmap.association.variants import notes
 from bcmap.errors import AnalysisError, StoreError
 from bcmap.options import Tests, describe, files_of
@@ -72,11 +72,11 @@ def scan_stage(
     log.debug("Tests: %s", describe(tests))
     fit = folder.require("fit")
     encoding = fit["model"]["encoding"]
-    scorer = Scorer(ScoreModel.load(folder.root / "null_model.zarr"), store)
     with recorded_warnings() as warnings:
+        scorer = Scorer(load_model(folder.root), store)
         selection = select_variants(store.variants, tests, encoding)
         sets = resolve_sets(store.variants, tests, selection, scorer.system_of_contig, encoding, given)
-        scorers = Scorers(scorer).with_x(folder.root / "null_model.zarr", store, tests, selection.contains)
+        scorers = Scorers(scorer).with_x(store, tests, selection.contains)
         if tests.min_info and store.encoding != "dosage":
             log.warning("--min-info has no effect: the genotypes are hard calls, and it is computed from dosages.")
     size = _part_variants(selection.size, scorer.n)

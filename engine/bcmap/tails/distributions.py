@@ -47,6 +47,14 @@ def log_normal_two_sided(z: np.ndarray) -> np.ndarray:
     return special.log_ndtr(-np.abs(z)) + math.log(2)
 
 
+def log_cauchy_combination(log_p: np.ndarray) -> float:
+    """Liu and Xie's (2020), with equal weights. No p-value counts as above 0.9, so that none cancels the others."""
+    if len(log_p) == 1 or log_p.min() < -30:
+        return float(math.log(len(log_p)) - special.logsumexp(-log_p))
+    p = np.exp(log_p)
+    return max(math.log(math.atan2(1, np.mean(1 / np.tan(np.pi * np.minimum(p, 0.9)))) / np.pi), log_p.min())
+
+
 def log_pearson3_tail(z: np.ndarray, skewness: np.ndarray) -> np.ndarray:
     """The upper tail at z of the Pearson type III distribution with mean 0 and variance 1.
 

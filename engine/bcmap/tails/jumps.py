@@ -1,16 +1,19 @@
 """The null distribution of scores, summarised once for every allele frequency.
 
 A variant's scores are a sum over the clusters of `bcmap.tails.descent` that carry its minor allele, so each cluster is
-a jump: its members' score weights added up, and their number. A few hundred representative jumps stand for all of them,
+a jump: its members' score weights added up, and their number. A few hundred cells of like jumps stand for all of them,
 which makes the cost of a tail independent of the sample size.
 """
 
 import heapq
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+
+_POWERS = np.sinh(np.linspace(-3, 3, 25))
+_LEAST_SPREAD = 1e-3  # Of its mean, so that it has a logarithm.
 
 
 def symmetric_power(matrix: np.ndarray, power: float) -> np.ndarray:
@@ -21,60 +24,134 @@ def symmetric_power(matrix: np.ndarray, power: float) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Jumps:
-    """`points` has the shape (scores + 1, jumps), and its last row is the cluster's size.
+    """Scores are scaled so that, given the allele count, their variance is f(1 - f).
 
-    `rates` says how many clusters each point stands for, and `blur` is their covariance about their points. Scores are
-    scaled so that, given the allele count, their covariance is f(1 - f) times their correlation matrix.
+    Attributes
+    ----------
+    points : (scores + 1, cells)
+        The last row is the cluster's size.
+    rates, blur
+        How many clusters each point stands for, and their covariance about their points.
+    cells : (clusters,)
+        Each cluster's cell, or -1 if it has none of the scores' people.
+    enrichments : (uneven scores, steps), multipliers : (uneven scores, steps, cells)
+        For an allele that is so many times commoner where a score's weights vary most, its part in each cell's rate.
+    affected : (scores, cells)
+        The share of clusters with someone of a binary trait's rarer class. It is 1 for other traits.
     """
 
     points: np.ndarray
     rates: np.ndarray
     blur: np.ndarray
+    cells: np.ndarray
+    enrichments: np.ndarray
+    multipliers: np.ndarray
+    affected: np.ndarray
 
     @classmethod
     def of(
-        cls, clusters: sparse.csr_array, rates: np.ndarray, weights: np.ndarray, members: np.ndarray, limit: int
+        cls,
+        clusters: sparse.csr_array,
+        rates: np.ndarray,
+        weights: np.ndarray,
+        members: np.ndarray,
+        limit: int,
+        spreads: dict[int, np.ndarray] | None = None,
+        rarer: np.ndarray | None = None,
     ) -> "Jumps":
-        """At most `limit` jumps for `weights` (samples, scores), which are 0 but for `members`. Scores are whitened."""
-        points = clusters @ np.column_stack([weights, members])
-        points, rates = points[points[:, -1] > 0], rates[points[:, -1] > 0]
-        second = (points.T * rates) @ points
-        scale = np.eye(len(second)) / np.sqrt(second[-1, -1])
-        scale[:-1, :-1] = symmetric_power(_given_count(second), -0.5)
-        cell_points, cell_rates = _cut_into_cells(points @ (scale * np.sqrt(rates.sum())), rates, limit)
-        cell_points /= np.sqrt(rates.sum())
-        cell_points[:, -1] /= scale[-1, -1]
-        scale[-1, -1] = 1
-        blur = scale @ second @ scale - (cell_points.T * cell_rates) @ cell_points
-        return cls(np.ascontiguousarray(cell_points.T), cell_rates, blur / rates.sum())
+        """At most `limit` cells for `weights` (samples, scores), which are 0 but for `members`.
 
-    def coloured(self, correlation: np.ndarray) -> "Jumps":
-        """These whitened jumps for scores with the given correlation."""
-        scale = np.eye(len(self.blur))
-        scale[:-1, :-1] = symmetric_power(correlation, 0.5)
-        return replace(self, points=scale @ self.points, blur=scale @ self.blur @ scale)
+        `spreads` has, for each uneven score, the variance of each person's weight that the covariates predict.
+        `rarer`, shaped as the weights, marks the people who count for `affected`.
+        """
+        every = clusters @ np.column_stack([weights, members])
+        kept = np.flatnonzero(every[:, -1] > 0)
+        points, own_rates = every[kept], rates[kept]
+        second = (points.T * own_rates) @ points
+        units = np.append(np.diag(given_count(second)) ** -0.5, 1)
+        points, second = points * units, second * np.outer(units, units)
+        whitener = np.eye(len(second)) / np.sqrt(second[-1, -1])
+        whitener[:-1, :-1] = symmetric_power(given_count(second), -0.5)
+        cells = np.full(len(every), -1, np.int16)
+        cells[kept] = _cut_into_cells(points @ (whitener * np.sqrt(own_rates.sum())), own_rates, limit)
+        cell_rates = np.bincount(cells[kept], own_rates)
+        means = sparse.csr_array(
+            (own_rates / cell_rates[cells[kept]], (cells[kept], kept)), (len(cell_rates), len(every))
+        )
+        centroids = means @ (every * units)
+        blur = (second - (centroids.T * cell_rates) @ centroids) / own_rates.sum()
+        whitened = centroids[:, :-1] @ whitener[:-1, :-1]
+        tables = _tilts(cell_people(clusters, rates, cells, members), members > 0, spreads or {}, whitened)
+        affected = np.ones(whitened.shape) if rarer is None else means @ (clusters @ rarer.astype(float) > 0)
+        return cls(np.ascontiguousarray(centroids.T), cell_rates, blur, cells, *tables, affected.T.copy())
+
+    @property
+    def correlation(self) -> np.ndarray:
+        return given_count((self.points * self.rates) @ self.points.T + self.rates.sum() * self.blur)
+
+    def tilted(self, enrichment: np.ndarray) -> np.ndarray:
+        """What each cell's rate is multiplied by, for `enrichment` with the shape (variants, uneven scores)."""
+        total = np.full((len(enrichment), len(self.rates)), float(not len(self.enrichments)))
+        for values, steps, table in zip(enrichment.T, self.enrichments, self.multipliers, strict=True):
+            place = np.interp(values, steps, np.arange(len(steps)))
+            low = np.minimum(place.astype(np.int64), len(steps) - 2)
+            total += table[low] + (place - low)[:, None] * np.diff(table, axis=0)[low]
+        return total
 
 
-def _given_count(second: np.ndarray) -> np.ndarray:
+def given_count(second: np.ndarray) -> np.ndarray:
     return second[:-1, :-1] - np.outer(second[-1, :-1], second[-1, :-1]) / second[-1, -1]
 
 
-def _cut_into_cells(points: np.ndarray, rates: np.ndarray, limit: int) -> tuple[np.ndarray, np.ndarray]:
-    """The centroids and rates of cells made by cutting, again and again, the cell that loses most by being one point.
+def cell_people(
+    clusters: sparse.csr_array, rates: np.ndarray, cells: np.ndarray, members: np.ndarray
+) -> sparse.csr_array:
+    """The matrix that averages over the members of each cell's clusters."""
+    kept = np.flatnonzero(cells >= 0)
+    summing = sparse.csr_array((rates[kept], (cells[kept], kept)), (cells.max() + 1, len(cells)))
+    people = summing @ clusters @ sparse.diags_array((members > 0).astype(float))
+    return sparse.csr_array(sparse.diags_array(1 / people.sum(axis=1)) @ people)
+
+
+def _tilts(
+    people: sparse.csr_array, members: np.ndarray, spreads: dict[int, np.ndarray], whitened: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each person's chance of the allele is a power of their spread. A cell follows the scores that it moves most."""
+    parts = whitened[:, list(spreads)].T ** 2 + 1e-30
+    enrichments = np.empty((len(spreads), len(_POWERS)))
+    multipliers = np.empty((*enrichments.shape, len(whitened)), np.float32)
+    for row, spread in enumerate(spreads.values()):
+        relative = spread / spread[members].mean()
+        logarithm, part = np.log(np.maximum(relative, _LEAST_SPREAD)), parts[row] / parts.sum(axis=0)
+        for step, power in enumerate(_POWERS):
+            chance = np.exp(power * logarithm) * members
+            chance /= chance[members].mean()
+            enrichments[row, step], multipliers[row, step] = (
+                np.mean((chance * relative)[members]),
+                people @ chance * part,
+            )
+    return np.maximum.accumulate(enrichments, axis=1) + 1e-9 * _POWERS, multipliers
+
+
+def _cut_into_cells(points: np.ndarray, rates: np.ndarray, limit: int) -> np.ndarray:
+    """Each point's cell, from cutting, again and again, the cell that loses most by being one point.
 
     Cells far from the origin count for more, because they decide the tail.
     """
 
-    def cell(values: np.ndarray, shares: np.ndarray) -> tuple[float, int, np.ndarray, np.ndarray, np.ndarray, int]:
+    def cell(values: np.ndarray, index: np.ndarray) -> tuple[float, int, np.ndarray, np.ndarray, np.ndarray, int]:
+        shares = rates[index]
         centroid = values @ shares / shares.sum()
         squares = (values - centroid[:, None]) ** 2 @ shares
-        return -squares.sum() * (1 + centroid @ centroid), next(serial), centroid, values, shares, squares.argmax()
+        return -squares.sum() * (1 + centroid @ centroid), next(serial), centroid, values, index, squares.argmax()
 
-    serial = itertools.count()
-    cells = [cell(np.ascontiguousarray(points.T), rates)]
+    serial, labels = itertools.count(), np.empty(len(points), np.int64)
+    cells = [cell(np.ascontiguousarray(points.T), np.arange(len(points)))]
     while len(cells) < limit and cells[0][0] < -1e-9:
-        _, _, centroid, values, shares, axis = heapq.heappop(cells)
+        _, _, centroid, values, index, axis = heapq.heappop(cells)
         below = values[axis] < centroid[axis]
         for side in (below, ~below):
-            heapq.heappush(cells, cell(values.compress(side, axis=1), shares[side]))
-    return np.array([entry[2] for entry in cells]), np.array([entry[4].sum() for entry in cells])
+            heapq.heappush(cells, cell(values.compress(side, axis=1), index[side]))
+    for label, entry in enumerate(cells):
+        labels[entry[4]] = label
+    return labels

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bcmap.tails.jumps import Jumps, symmetric_power
-from bcmap.tails.saddlepoint import deviances
+from bcmap.tails.saddlepoint import Alleles, Saddlepoint
 
 _LARGE_SCORE = 2.0
 _COUNTS = np.array([1, 2, 3, 5, 8, 12, 18, 27, 40, 70, 130, 300])
@@ -18,20 +18,18 @@ _DRAWS = 6000
 _POOL = 1 << 18
 
 
-def normalise(
-    jumps: Jumps, scores: np.ndarray, frequency: np.ndarray, copies: np.ndarray, surplus: np.ndarray | float = 1.0
-) -> np.ndarray:
-    """For whitened minor-allele `scores` (variants, traits) and the whitened `jumps`.
+def is_large(whitened: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(np.abs(whitened).max(axis=1) > _LARGE_SCORE)
+
+
+def normalised(saddlepoint: Saddlepoint, whitened: np.ndarray, root: np.ndarray, alleles: Alleles) -> np.ndarray:
+    """For minor-allele scores (variants, traits) that are `whitened` by the inverse of their correlation's `root`.
 
     Each coordinate takes a share of the deviance in proportion to its score times its tilt.
     """
-    large = np.flatnonzero(np.abs(scores).max(axis=1) > _LARGE_SCORE)
-    alleles = frequency[large], copies[large], np.broadcast_to(surplus, scores.shape)[large]
-    deviance, tilt = deviances(jumps, np.eye(scores.shape[1]), scores[large], *alleles)
-    shares = np.abs(scores[large] * tilt)
-    result = scores.copy()
-    result[large] = np.sign(scores[large]) * np.sqrt(shares * (deviance / shares.sum(axis=1))[:, None])
-    return result
+    deviance, tilt = saddlepoint.deviances(whitened @ root, np.vecdot(whitened, whitened), alleles)
+    shares = np.abs(whitened * (tilt @ root))
+    return np.sign(whitened) * np.sqrt(shares * (deviance / np.maximum(shares.sum(axis=1), 1e-300))[:, None])
 
 
 @dataclass(frozen=True)
@@ -42,7 +40,9 @@ class Shortfall:
     matrices: np.ndarray
 
     @classmethod
-    def of(cls, jumps: Jumps) -> "Shortfall":
+    def of(cls, saddlepoint: Saddlepoint) -> "Shortfall":
+        jumps = saddlepoint.jumps
+        root, inverse_root = (symmetric_power(jumps.correlation, power) for power in (0.5, -0.5))
         rng, people, p = np.random.default_rng(0), jumps.rates @ jumps.points[-1], len(jumps.blur) - 1
         blur = symmetric_power(jumps.blur[:-1, :-1] + 1e-300 * np.eye(p), 0.5)
         carriers, matrices = _COUNTS[: max(np.searchsorted(_COUNTS, people / 4), 1)], []
@@ -50,19 +50,25 @@ class Shortfall:
             sums, used = _draw(jumps, count, rng)
             size = sums[:, -1]
             scores = sums[:, :-1] + np.sqrt(used)[:, None] * rng.standard_normal((_DRAWS, p)) @ blur
-            scores *= np.sqrt(people / size)[:, None]
-            normalised = normalise(jumps, scores, np.minimum(size / (2 * people), 0.5), np.full(_DRAWS, 2.0))
+            scores = scores @ inverse_root * np.sqrt(people / size)[:, None]
+            values, large = scores.copy(), is_large(scores)
+            rates = np.tile(jumps.rates, (len(large), 1))
+            alleles = Alleles(np.minimum(size[large] / (2 * people), 0.5), np.full(len(large), 2.0), rates)
+            values[large] = normalised(saddlepoint, scores[large], root, alleles)
             # The scores' own second moment is known to be I, which makes it a control variate.
-            before, after = scores**2, normalised**2
+            before, after = scores**2, values**2
             slope = np.sqrt(np.clip(np.mean((before - before.mean(0)) * after, axis=0) / before.var(axis=0), 0, 1))
             error = (scores.T @ scores / _DRAWS - np.eye(p)) * np.outer(slope, slope)
-            matrices.append(np.eye(p) - normalised.T @ normalised / _DRAWS + error)
+            matrices.append(np.eye(p) - values.T @ values / _DRAWS + error)
         return cls(carriers, np.array(matrices))
 
     def traces(self, kernel_matrix: np.ndarray, carriers: np.ndarray) -> np.ndarray:
-        """tr(A (I - E[yy'])) for each variant. Beyond the table it falls as 1 / carriers."""
-        table = np.einsum("cab,ab->c", self.matrices, kernel_matrix)
-        return np.interp(np.log(carriers), np.log(self.carriers), table) * np.minimum(self.carriers[-1] / carriers, 1)
+        """tr(A (I - E[yy'])) for `carriers` of shape (variants, traits). Beyond the table it falls as 1 / carriers."""
+        tables = np.einsum("cab,ab->ac", self.matrices, kernel_matrix)
+        within = [
+            np.interp(np.log(count), np.log(self.carriers), row) for count, row in zip(carriers.T, tables, strict=True)
+        ]
+        return np.sum(np.transpose(within) * np.minimum(self.carriers[-1] / carriers, 1), axis=1)
 
 
 def _draw(jumps: Jumps, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

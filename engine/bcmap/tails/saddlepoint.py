@@ -3,17 +3,19 @@
 Each jump b with rate w occurs with probability f on each of m copies of the genome, so the scores and the allele count
 have the cumulant function
 
-    K(t) = m Σ w log(1 - f + f exp(t·b + t'St / 2)) + t'Ct / 2.
+    K(t) = m Σ w log(1 - f + f exp(t·b + t'St / 2)) + t'Ct / 2 + Σ min(t·e, 0)² / 2.
 
 S is (1 - f) times the jumps' blur. C is a continuity term worth a quarter of a carrier, which keeps the maximum finite
-when, say, every carrier is a case, plus the `_slack` of scores near their short end. The deviance
-W = 2 max(t·x - K(t)), with x the observed scores and the expected count, is referred to chi-square. Unlike the
-quadratic statistic, it knows each trait's skewness and how traits and relatives move together.
+when, say, every carrier is a case. The vectors e are `_short_ends`. The deviance W = 2 max(t·x - K(t)), with x the
+observed scores and the expected count, is nearly chi-square. Unlike the quadratic statistic, it knows each trait's
+skewness and how traits and relatives move together.
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import betainc
 
 from bcmap.kernels.elementary import MAX_EXPONENT, exp, log
 from bcmap.kernels.jit import vector_kernel
@@ -21,7 +23,6 @@ from bcmap.kernels.small_matrices import dot, quadratic, solve_subset
 from bcmap.tails.jumps import Jumps
 
 _CONTINUITY = 0.25
-_SCALE_ERROR = 0.15  # The squared relative error of a score's scale, times the minor allele count. Set by simulation.
 _MAX_ITERATIONS = 300
 # W over the quadratic statistic when a rare allele has no carrier among the cases. More comes only from scores beyond
 # what the model can produce, where the maximum runs away. The search goes further, as r* may bring W back below.
@@ -30,61 +31,85 @@ _MAX_RATIO, _SEARCH_RATIO = 2, 3
 Arrays = tuple[np.ndarray, ...]
 
 
-def deviances(
-    jumps: Jumps,
-    correlation: np.ndarray,
-    scores: np.ndarray,
-    frequency: np.ndarray,
-    copies: np.ndarray,
-    surplus: np.ndarray | float = 1.0,
-) -> tuple[np.ndarray, np.ndarray]:
-    """W and the tilt t for each row of standardised minor-allele `scores`, where NaN marks a score to leave out.
+@dataclass(frozen=True)
+class Alleles:
+    """For each variant: f, m and the cells' rates."""
 
-    `surplus` says how many times commoner than `frequency` the allele is for each score. Tilts are scaled to equal the
-    scores in the normal limit.
+    frequency: np.ndarray
+    copies: np.ndarray
+    rates: np.ndarray
+
+
+class Saddlepoint:
+    def __init__(self, jumps: Jumps) -> None:
+        self.jumps = jumps
+        self._ends, self._sides = _short_ends(jumps)
+
+    def deviances(self, scores: np.ndarray, statistic: np.ndarray, alleles: Alleles) -> tuple[np.ndarray, np.ndarray]:
+        """W and the tilt t for each row of standardised minor-allele `scores`, where NaN marks a score to leave out.
+
+        The scores give the direction, and their quadratic `statistic` the distance. In the normal limit the tilt is
+        the scores divided by their correlation matrix.
+        """
+        count, size = len(scores), scores.shape[1] + 1
+        (targets, tilts), found = np.zeros((2, count, size)), np.empty((2, count))
+        targets[:, :-1] = scores
+        model = self.jumps.points, self.jumps.blur, self._ends
+        work = np.empty((4, len(self.jumps.rates))), np.empty((4, size)), np.empty((3, size, size))
+        variants = alleles.frequency, alleles.copies, np.ascontiguousarray(statistic)
+        _maximise(model, variants, alleles.rates, np.nan_to_num(targets), ~np.isnan(targets), work, tilts, found)
+        deviance, width = found
+        # Barndorff-Nielsen's r*, taken along the tilt. It matters most near the end of the support, where the tilted
+        # distribution is narrow and chi-square alone is too light a tail.
+        at_least_one = np.maximum(deviance, 1)
+        correction = np.log(np.maximum(width / at_least_one, 1e-300)) * (deviance > 1)
+        corrected = deviance * np.maximum(1 + correction / (2 * at_least_one), 0.5) ** 2
+        return np.minimum(corrected, _MAX_RATIO * statistic), tilts[:, :-1]
+
+    def log_attainable(self, scores: np.ndarray, deviance: np.ndarray, alleles: Alleles) -> np.ndarray:
+        """The share of chi-square's tail beyond W that the scores can reach.
+
+        With few cases, a trait adds at most -2 log P(no case is a carrier) to W on its short side. Given W, a score's
+        part in it has a beta distribution, and that side's half counts as far as it stays within the limit.
+        """
+        tested = ~np.isnan(scores)
+        others, total = tested.sum(axis=1, keepdims=True) - 1, alleles.rates.sum(axis=1, keepdims=True)
+        unaffected = np.maximum(1 - alleles.rates @ self.jumps.affected.T / total, 1e-300)
+        limit = -2 * (alleles.frequency * alleles.copies)[:, None] * total * np.log(unaffected)
+        limit[~tested | (unaffected < 1e-6)] = np.inf
+        short = np.minimum(np.nan_to_num(scores) @ self._sides, 0)
+        # π / 2 makes up for the others having to supply more when this score is held back.
+        share = (np.maximum(limit, _MAX_RATIO * short**2) + np.pi / 2 * (others > 0)) / np.maximum(deviance, 1e-9)[
+            :, None
+        ]
+        within, bounded = np.ones(share.shape), share < 1 - 1e-9
+        halves = np.broadcast_to(others / 2, share.shape)[bounded]
+        within[bounded] = np.where(halves > 0, betainc(0.5, np.maximum(halves, 0.5), share[bounded]), 0)
+        return np.log((1 + within) / 2).sum(axis=1)
+
+
+def _short_ends(jumps: Jumps) -> tuple[np.ndarray, np.ndarray]:
+    """The vectors e, and the map from scores to each trait's standardised residual, signed to be skewed upward.
+
+    With few cases a residual's sum is nearly a count of case carriers, which ends at 0. That is no rare event, but a
+    little beyond it the deviance soars. So on that side the count is spread evenly over its step, as a mid-p value has
+    it, which adds a twelfth of the step's square to the variance. The step is the jumps' third moment over the second.
     """
-    people, (count, size) = jumps.rates @ jumps.points[-1], scores.shape
-    spread = np.sqrt(copies * frequency * (1 - frequency))[:, None]
-    targets, continuity = np.empty((count, size + 1)), np.zeros(jumps.blur.shape)
-    targets[:, :-1], targets[:, -1] = scores * spread, copies * frequency * people
-    continuity[:-1, :-1] = correlation * (_CONTINUITY / people)
-    (tilts, slack), found = np.zeros((2, *targets.shape)), np.empty((3, count))
-    slack[:, :-1] = _slack(jumps, np.nan_to_num(scores), frequency, copies, surplus) * spread**2
-    model = jumps.points, jumps.rates, jumps.blur, continuity
-    work = np.empty((4, len(jumps.rates))), np.empty((3, size + 1)), np.empty((2, size + 1, size + 1))
-    _maximise(model, frequency, copies, slack, np.nan_to_num(targets), ~np.isnan(targets), work, tilts, found)
-    statistic, deviance, width = found
-    # Barndorff-Nielsen's r*, taken along the tilt. It matters most near the end of the support, where the tilted
-    # distribution is narrow and chi-square alone is too light a tail.
-    at_least_one = np.maximum(deviance, 1)
-    correction = np.log(np.maximum(width / at_least_one, 1e-300)) * (deviance > 1)
-    corrected = deviance * np.maximum(1 + correction / (2 * at_least_one), 0.5) ** 2
-    return np.minimum(corrected, _MAX_RATIO * statistic), tilts[:, :-1] * spread
-
-
-def _slack(
-    jumps: Jumps, scores: np.ndarray, frequency: np.ndarray, copies: np.ndarray, surplus: np.ndarray | float
-) -> np.ndarray:
-    """A variance to add to each standardised score that is near the short end of its distribution.
-
-    A score of skewness γ ends near -1/γ, where no case is a carrier. That is no rare event, but a little beyond it the
-    deviance soars, and an error in the score's scale is enough to get there. The error comes from the estimate of the
-    genotype variance, and from a `surplus` of carriers.
-    """
-    size, people = jumps.points[-1], jumps.rates @ jumps.points[-1]
-    given_count = jumps.points[:-1] - np.outer(jumps.points[:-1] @ (jumps.rates * size), size / (jumps.rates @ size**2))
-    f, m = frequency[:, None], copies[:, None]
-    skewness = given_count**3 @ jumps.rates * (1 - 2 * f) / np.sqrt(m * f * (1 - f))
-    error = _SCALE_ERROR / (m * f * people) + (1 - surplus**-0.5) ** 2
-    return error * (scores * np.clip(-skewness * scores, 0, 1)) ** 2
+    correlation, size = jumps.correlation, jumps.points[-1]
+    inverse = np.linalg.inv(correlation)
+    units = np.sqrt(np.diag(inverse))
+    residuals = (inverse / units).T @ jumps.points[:-1]
+    residuals -= np.outer(residuals @ (jumps.rates * size), size / (jumps.rates @ size**2))
+    step, ends = residuals**3 @ jumps.rates, np.zeros((len(units), len(units) + 1))
+    ends[:, :-1] = correlation * (units * step / math.sqrt(12))[:, None]
+    return ends, inverse / units * np.sign(step)
 
 
 @vector_kernel
 def _maximise(
-    model: Arrays,
-    frequency: np.ndarray,
-    copies: np.ndarray,
-    slack: np.ndarray,
+    fixed: Arrays,
+    variants: Arrays,
+    rates: np.ndarray,
     targets: np.ndarray,
     free: np.ndarray,
     work: Arrays,
@@ -93,22 +118,23 @@ def _maximise(
 ) -> None:
     """Newton's method from zero `tilts`. Each step is halved until it gains a tenth of what its slope promises.
 
-    `found` gets the quadratic statistic, W, and the variance of t·x under the tilt, given the count.
+    `found` gets W, and the variance of t·x under the tilt, given the count.
     """
-    statistic, deviance, width = found[0], found[1], found[2]
+    deviance, width, (frequency, copies, statistic) = found[0], found[1], variants
     exponent, moved, step, gradient, hessian = work[0][0], work[0][1], work[1][0], work[1][1], work[2][0]
     for row in range(len(targets)):
-        f, tilt = frequency[row], tilts[row]
-        best, gain, length, ceiling = -np.inf, 0.0, 0.0, 0.0
+        f, tilt, ceiling = frequency[row], tilts[row], _SEARCH_RATIO * statistic[row]
+        model = fixed[0], rates[row], fixed[1], work[2][2], fixed[2]
+        _place_target(model, f, copies[row], statistic[row], tilt, targets[row], free[row], work)
+        best = height = gain = length = 0.0
         for iteration in range(_MAX_ITERATIONS):
-            height = _evaluate(model, f, copies[row], slack[row], tilt, targets[row], work)
+            if iteration:
+                height = _evaluate(model, f, copies[row], tilt, targets[row], work)
             if iteration and length > 1e-9 and height < best + 0.1 * length * gain - 1e-7:
                 length /= 2
                 move = -length
             else:
                 best, gain = height, solve_subset(hessian, gradient, free[row], work[2][1], step)
-                if not iteration:
-                    statistic[row], ceiling = gain, _SEARCH_RATIO * gain
                 if gain < 1e-6 or 2 * best > ceiling:
                     break
                 _combine(model[0], step, moved)
@@ -120,6 +146,40 @@ def _maximise(
         deviance[row] = width[row] = min(max(2 * best, 0.0), ceiling)
         if 2 * best < ceiling:
             width[row] = quadratic(hessian, tilt) - dot(hessian[-1], tilt) ** 2 / max(hessian[-1, -1], 1e-300)
+        for a in range(len(tilt)):
+            tilt[a] *= work[1][3][a]
+
+
+@vector_kernel
+def _place_target(
+    model: Arrays,
+    f: float,
+    m: float,
+    statistic: float,
+    zero: np.ndarray,
+    target: np.ndarray,
+    free: np.ndarray,
+    work: Arrays,
+) -> None:
+    """Turn standardised scores into x, set C, and leave in `work` the scores' spreads and the derivatives at t = 0."""
+    continuity, size = model[3], len(target)
+    gradient, spread, hessian = work[1][1], work[1][3], work[2][0]
+    for a in range(size):
+        for b in range(size):
+            continuity[a, b] = 0
+    _evaluate(model, f, m, zero, zero, work)
+    carriers = -gradient[-1] * (1 - f)
+    for a in range(size):
+        spread[a] = math.sqrt(max(hessian[a, a] - hessian[a, -1] ** 2 / hessian[-1, -1], 0.0))
+        target[a] *= spread[a]
+    scale = math.sqrt(statistic / max(solve_subset(hessian, target, free, work[2][1], work[1][0]), 1e-300))
+    for a in range(size):
+        gradient[a], target[a] = scale * target[a], scale * target[a] - gradient[a]
+    for a in range(size - 1):
+        for b in range(size - 1):
+            given_count = hessian[a, b] - hessian[a, -1] * hessian[b, -1] / hessian[-1, -1]
+            continuity[a, b] = _CONTINUITY / carriers * given_count
+            hessian[a, b] += continuity[a, b]
 
 
 @vector_kernel
@@ -135,11 +195,9 @@ def _overshoots(exponent: np.ndarray, moved: np.ndarray, length: float, certain:
 
 
 @vector_kernel
-def _evaluate(
-    model: Arrays, f: float, m: float, slack: np.ndarray, tilt: np.ndarray, target: np.ndarray, work: Arrays
-) -> float:
+def _evaluate(model: Arrays, f: float, m: float, tilt: np.ndarray, target: np.ndarray, work: Arrays) -> float:
     """Return t·x - K(t), and leave in `work` each jump's exponent, the gradient x - K'(t) and the Hessian K''(t)."""
-    points, rates, blur, continuity = model
+    points, rates, blur, continuity, ends = model
     size, n_points = points.shape
     exponent, shifted, present, variable = work[0][0], work[0][1], work[0][2], work[0][3]
     gradient, drift, hessian = work[1][1], work[1][2], work[2][0]
@@ -154,7 +212,7 @@ def _evaluate(
         cumulant += rates[j] * (log(1 - f + odds) + max(exponent[j] - MAX_EXPONENT, 0.0))
     normal = quadratic(continuity, tilt)
     for a in range(size):
-        drift[a], mean = (1 - f) * dot(blur[a], tilt), dot(continuity[a], tilt) + slack[a] * tilt[a]
+        drift[a], mean = (1 - f) * dot(blur[a], tilt), dot(continuity[a], tilt)
         for j in range(n_points):
             mean += present[j] * (points[a, j] + drift[a])
             shifted[j] = variable[j] * (points[a, j] + drift[a])
@@ -164,8 +222,14 @@ def _evaluate(
             for j in range(n_points):
                 total += shifted[j] * (points[b, j] + drift[b])
             hessian[a, b] = hessian[b, a] = total
-        hessian[a, a] += slack[a]
-        normal += slack[a] * tilt[a] ** 2
+    for end in ends:
+        toward = dot(end, tilt)
+        if toward < 0:
+            normal += toward**2
+            for a in range(size):
+                gradient[a] -= toward * end[a]
+                for b in range(size):
+                    hessian[a, b] += end[a] * end[b]
     return dot(tilt, target) - m * cumulant - normal / 2
 
 

@@ -1,0 +1,166 @@
+"""The scores' covariance when the genotype's variance differs between people.
+
+A score's variance is Σ sᵢ Var(gᵢ), where sᵢ = Hᵢ(ΦH)ᵢ is a person's share in it. Var(gᵢ) is 0 without a call, which
+`bcmap.association.missing_calls` sees to, and otherwise goes as μ(1 - μ/2) for the mean μ that the covariates predict.
+Since μ is linear in the variant's products with the covariates, the sums over people are made once for all variants.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from bcmap.kernels.jit import vector_kernel
+
+_LEAST_NEW = 1e-3  # The variance that a direction must add to the others, so that rounded products can measure it.
+_LEAST_RATIO = 0.5  # Of what the allele's frequency among the weights gives. A linear fit is not trusted toward 0.
+_LEAST_DISPERSION = 0.2
+
+
+@dataclass
+class Moments:
+    """One row a variant.
+
+    Attributes
+    ----------
+    scores, ratio : (variants, 2 x traits)
+        Hg for the joint weights and then each trait's own; and their variances over the model's, which are σ²HΦH'.
+    correlation : (variants, traits, traits)
+        Of the joint scores.
+    frequency : (variants, traits)
+        The effect allele's, with each person weighted by their share.
+    unexplained
+        The share of the genotype's variance that the covariates leave.
+    """
+
+    scores: np.ndarray
+    ratio: np.ndarray
+    correlation: np.ndarray
+    frequency: np.ndarray
+    unexplained: np.ndarray
+
+    def place(self, index: np.ndarray, part: "Moments") -> None:
+        for name, values in vars(self).items():
+            values[index] = getattr(part, name)
+
+
+def orthonormaliser(gram: np.ndarray, least: float) -> np.ndarray:
+    values, vectors = np.linalg.eigh(gram)
+    return vectors[:, values > least] / np.sqrt(values[values > least])
+
+
+class VarianceModel:
+    """For some people's `weights` (joint, then own), the same times Φ, centred `covariates` and `NullLaw.spreads`.
+
+    Φ here has only close relatives. `reshape` takes joint scores' covariances under it to those under the model's Φ.
+    """
+
+    def __init__(
+        self,
+        weights: np.ndarray,
+        partners: np.ndarray,
+        reshape: np.ndarray,
+        covariates: np.ndarray,
+        uneven: np.ndarray,
+        spreads: np.ndarray,
+    ) -> None:
+        n, p = len(weights), weights.shape[1] // 2
+        self._n, self._uneven, self._totals = n, uneven, np.maximum(spreads.sum(axis=1), 1e-300)
+        basis, self._transform, self._n_leading = _basis(covariates, spreads.T * (math.sqrt(n) / self._totals))
+        self._transform[covariates.shape[1] :] *= (math.sqrt(n) / self._totals)[:, None]
+        left, right = weights[:, :p] @ reshape, partners[:, :p] @ reshape
+        shares = np.hstack([left * right, weights[:, p:] * partners[:, p:]])
+        self.variances = np.maximum(shares.sum(axis=0), 1e-300)
+        shares /= self.variances
+        units = np.outer(*[np.sqrt(self.variances[:p])] * 2)
+        self._correlation = left.T @ right / units
+        np.fill_diagonal(self._correlation, 1)
+        cross = np.reshape([(left.T * column) @ right / units for column in basis.T], (-1, p, p))
+        quadratic = np.reshape([(basis.T * column) @ basis for column in shares.T], (2 * p, *[basis.shape[1]] * 2))
+        self._sums = basis.T @ shares, (cross + cross.mT) / 2, quadratic
+
+    def moments(self, products: np.ndarray, mean: np.ndarray, squares: np.ndarray, explained: np.ndarray) -> Moments:
+        """`products` are with the weights, the covariates and the spreads. `explained` is a part of `squares`."""
+        p, first = len(self._correlation), products.shape[1] - len(self._uneven)
+        means = np.repeat(mean[:, None], p, axis=1)
+        means[:, self._uneven] = np.clip(mean[:, None] + products[:, first:] / self._totals, 0, 2)
+        variants = products[:, 2 * p :] @ self._transform, mean, means, squares, explained
+        ratio, correlation = _ratios(*variants, self._n, self._n_leading, self._correlation, *self._sums)
+        return Moments(
+            products[:, : 2 * p].copy(), ratio, correlation, means / 2, 1 - explained / np.maximum(squares, 1e-300)
+        )
+
+    def dispersions(
+        self, products: np.ndarray, ratio: np.ndarray, measured: np.ndarray, variance: np.ndarray
+    ) -> np.ndarray:
+        """For dosages, whose quality may differ between batches: each uneven trait's `ratio` as `measured`, over it.
+
+        `measured` is the mean of (g - ḡ)² weighted by the spread, and `variance` is σ² among the called.
+        """
+        p = len(self._correlation)
+        coefficients, own = products[:, 2 * p :] @ self._transform, p + self._uneven
+        between = np.einsum("avk,vk->va", coefficients @ self._sums[2][own], coefficients)
+        expected = np.maximum(variance[:, None] * ratio[:, own], 1e-300)
+        return np.maximum((measured - between) / expected, _LEAST_DISPERSION)
+
+
+def _basis(covariates: np.ndarray, spreads: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+    """An orthonormal basis with the spreads' directions first, the map to it, and how many those directions are."""
+    columns, k = np.hstack([covariates, spreads - spreads.mean(axis=0)]), covariates.shape[1]
+    gram, identity = columns.T @ columns, np.eye(columns.shape[1])
+    leading = identity[:, k:] @ orthonormaliser(gram[k:, k:], _LEAST_NEW)
+    rest = identity[:, :k] - leading @ leading.T @ gram[:, :k]
+    rest = rest @ orthonormaliser(rest.T @ gram @ rest, _LEAST_NEW * gram[:k, :k].max(initial=0))
+    transform = np.hstack([leading, rest])
+    return columns @ transform, transform, leading.shape[1]
+
+
+@vector_kernel
+def _ratios(
+    coefficients: np.ndarray,
+    mean: np.ndarray,
+    means: np.ndarray,
+    squares: np.ndarray,
+    explained: np.ndarray,
+    n: int,
+    n_leading: int,
+    base: np.ndarray,
+    linear: np.ndarray,
+    cross: np.ndarray,
+    quadratic: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Coefficients after the leading ones count as far as they stand out from chance, which spares rare variants."""
+    (m, size), p = coefficients.shape, len(base)
+    ratio, correlation, slopes = np.ones((m, 2 * p)), np.empty((m, p, p)), np.empty(2 * p)
+    chance = size - n_leading + 3 * math.sqrt(2 * (size - n_leading)) + 3
+    for v in range(m):
+        gamma, even, rest, leading = coefficients[v], mean[v] * (1 - mean[v] / 2), 0.0, 0.0
+        for k in range(size):
+            leading, rest = leading + gamma[k] ** 2 * (k < n_leading), rest + gamma[k] ** 2 * (k >= n_leading)
+        kept = max(1 - (chance * (squares[v] - explained[v]) / n / max(rest, 1e-150)) ** 2, 0.0)
+        used = 0 if even < 1e-12 else size if kept else n_leading
+        for k in range(n_leading, used):
+            gamma[k] *= kept
+        pooled = max(even - min(explained[v], leading + kept**2 * rest) / n / 2, 1e-6 * even)
+        for a in range(2 * p if used else 0):
+            slope = curve = 0.0
+            for k in range(used):
+                slope += gamma[k] * linear[k, a]
+                for j in range(used):
+                    curve += gamma[k] * quadratic[a, k, j] * gamma[j]
+            slopes[a] = (1 - mean[v]) * slope
+            least = _LEAST_RATIO * means[v, a % p] * (1 - means[v, a % p] / 2) / even
+            ratio[v, a] = max((even + slopes[a] - curve / 2) / pooled, least)
+        for a in range(p):
+            for b in range(p):
+                correlation[v, a, b] = base[a, b]
+        for a in range(p if used else 0):
+            for b in range(a):
+                both = even * base[a, b]
+                for k in range(used):
+                    both += (1 - mean[v]) * gamma[k] * cross[k, a, b]
+                if min(slopes[a], slopes[b]) > -0.9 * even:
+                    correlation[v, a, b] = correlation[v, b, a] = both / math.sqrt(
+                        (even + slopes[a]) * (even + slopes[b])
+                    )
+    return ratio, correlation
