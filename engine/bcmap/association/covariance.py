@@ -4,7 +4,10 @@ import numpy as np
 from scipy import sparse
 
 from bcmap.association.model import NullLaw, Outcomes, SparseRows, Weights, Whitening
+from bcmap.association.variance import variance_shares
 from bcmap.kinship.spectrum import Spectrum
+from bcmap.null_model.correlation import to_correlation
+from bcmap.tails.descent import allele_clusters, sharing_variances
 from bcmap.tails.jumps import Jumps, symmetric_power
 from bcmap.tails.permutation import summarise_factor
 
@@ -48,17 +51,16 @@ def whitening_of(spectrum: Spectrum, inverse_root: np.ndarray, genetic: np.ndarr
 
 
 def null_law(
-    clusters: sparse.csr_array,
-    rates: np.ndarray,
     relatives: sparse.csr_array,
     weights: Weights,
     covariates: np.ndarray,
     observed: np.ndarray,
     rarer: np.ndarray,
+    haploid: np.ndarray | None = None,
 ) -> NullLaw:
     """`rarer` is from `rarer_class`."""
-    n, n_traits = observed.shape
-    spreads, shares = {}, weights.own * (relatives @ weights.own)
+    (n, n_traits), (clusters, rates) = observed.shape, allele_clusters(relatives, haploid)
+    spreads, shares = {}, variance_shares(weights.own, relatives)
     for a, members in enumerate(observed.T):
         spread = predicted_shares(shares[:, a], covariates, members)
         if not members.all() or spread.std() > _UNEVEN * spread.mean():
@@ -69,7 +71,17 @@ def null_law(
         own = {0: spreads[a]} if a in spreads else {}
         jumps.append(Jumps.of(clusters, rates, weights.own[:, [a]], members, _OWN_JUMPS, own, rarer[:, [a]]))
     uneven, stacked = np.array(list(spreads), np.int64), np.reshape(list(spreads.values()), (-1, n))
-    return NullLaw(uneven, stacked, SparseRows.of(clusters), rates, tuple(jumps))
+    whitened = joint @ symmetric_power(to_correlation(weights.covariance), -0.5)
+    sharing, own_weights = sharing_variances(relatives, haploid), (weights.own / np.sqrt(weights.own_variance)).T
+    wobble = [_wobble(sharing, values) for values in (whitened, *own_weights[:, :, None])]
+    return NullLaw(uneven, stacked, SparseRows.of(clusters), rates, tuple(jumps), np.array(wobble))
+
+
+def _wobble(sharing: sparse.coo_array, whitened: np.ndarray) -> float:
+    """`NullLaw.wobble`, averaged over the scores' directions."""
+    lengths, p = np.vecdot(whitened, whitened), whitened.shape[1]
+    products = sum(column[sharing.row] * column[sharing.col] for column in whitened.T)
+    return float(4 * sharing.data @ (lengths[sharing.row] * lengths[sharing.col] + 2 * products**2) / (p * (p + 2)))
 
 
 def rarer_class(outcomes: Outcomes, binary: np.ndarray, observed: np.ndarray) -> np.ndarray:

@@ -7,7 +7,6 @@ lacks the variant, the weights are adjusted again for the covariates among those
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from bcmap.association.model import ScoreModel
 from bcmap.association.variance import Moments, VarianceModel, orthonormaliser
@@ -29,15 +28,15 @@ class Everyone:
     def __init__(self, model: ScoreModel, system: int) -> None:
         weights, self.model, self.relatives = model.weights[system], model, model.relatives.matrix
         self.variances = np.concatenate([np.diag(weights.covariance), weights.own_variance])
-        self.joint, self.own, p = weights.joint, weights.own, len(model.traits)
+        self.joint, self.own = weights.joint, weights.own
         both = np.hstack([self.joint, self.own])
-        partners = self.relatives @ both
-        self._covariance, self.correlation = self.joint.T @ partners[:, :p], to_correlation(weights.covariance)
-        self.reshape = symmetric_power(to_correlation(self._covariance), -0.5) @ symmetric_power(self.correlation, 0.5)
-        self.reshape /= np.sqrt(np.diag(self._covariance))[:, None]
-        law = model.law
-        self.variance = VarianceModel(both, partners, self.reshape, model.covariate_basis, law.uneven, law.spreads)
-        self.diagonal = self.relatives.diagonal()
+        covariance, self.correlation = self.joint.T @ (self.relatives @ self.joint), to_correlation(weights.covariance)
+        self.reshape = symmetric_power(to_correlation(covariance), -0.5) @ symmetric_power(self.correlation, 0.5)
+        self.reshape /= np.sqrt(np.diag(covariance))[:, None]
+        law, self.diagonal = model.law, self.relatives.diagonal()
+        self.variance = VarianceModel(
+            both, self.relatives, self.reshape, model.covariate_basis, law.uneven, law.spreads
+        )
 
     def without(self, missing: Carriers, numbers: np.ndarray, coefficients: np.ndarray) -> "Removed":
         """For the variants `numbers` of `missing`, whose products with the covariates are `coefficients`."""
@@ -104,8 +103,8 @@ class Called:
         self._transform[k:] /= np.sqrt(len(called))
         self._slopes = basis.T @ weights
         weights -= weights.mean(axis=0) + basis @ self._slopes
-        partners, spreads = _times(everyone.relatives, people, weights), model.law.spreads[:, people]
-        self.variance = VarianceModel(weights, partners, everyone.reshape, columns[:, :k], model.law.uneven, spreads)
+        relatives, spreads = everyone.relatives[people][:, people], model.law.spreads[:, people]
+        self.variance = VarianceModel(weights, relatives, everyone.reshape, columns[:, :k], model.law.uneven, spreads)
         self.left = self.variance.variances / everyone.variance.variances * np.tile(_varies(model, called), 2)
         free = max(len(people) - 1 - basis.shape[1], 1) / (len(called) - 1 - k)
         self.size = free * everyone.diagonal[people].mean() / everyone.diagonal.mean()
@@ -117,12 +116,6 @@ class Called:
         moments = self.variance.moments(products, mean, squares, np.vecdot(coefficients, coefficients))
         moments.scores -= coefficients @ self._slopes
         return moments
-
-
-def _times(relatives: sparse.csr_array, people: np.ndarray, values: np.ndarray) -> np.ndarray:
-    padded = np.zeros((relatives.shape[0], values.shape[1]))
-    padded[people] = values
-    return (relatives @ padded)[people]
 
 
 def _varies(model: ScoreModel, called: np.ndarray) -> np.ndarray:

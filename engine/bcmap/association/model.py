@@ -97,6 +97,9 @@ class NullLaw:
         See `bcmap.tails.descent`.
     jumps
         For the joint test, and then for each trait's own.
+    wobble
+        For each of those tests: the squared coefficient of variation of a score's variance along the genome, as
+        relatives share more here and less there.
     """
 
     uneven: np.ndarray
@@ -104,6 +107,7 @@ class NullLaw:
     clusters: SparseRows
     rates: np.ndarray
     jumps: tuple[Jumps, ...]
+    wobble: np.ndarray
 
 
 @dataclass(frozen=True)

@@ -111,6 +111,9 @@ class Test:
             )  # This trait breaks a tie.
         values, alleles = values * sign[:, None], self.alleles(scores, sign)
         deviance, tilt = self.saddlepoint.deviances(values, statistic, alleles)
+        # A variance that wobbles makes the normal a Student's t. This form leaves the bulk as it is, to first order.
+        wobble = max(self._scorer.model.law.wobble[self._number], 1e-12)
+        deviance = np.log1p(wobble * deviance / 2) * (2 / wobble + df + 2)
 
         def log_tail() -> np.ndarray:
             return log_chi2_tail(deviance, df) + self.saddlepoint.log_attainable(values, deviance, alleles)
@@ -139,21 +142,16 @@ class Test:
             along = weights.joint @ (tilt / np.sqrt(np.diag(weights.covariance)))
         else:
             along = weights.own[:, trait] * np.sign(tilt[0])
-        clusters, sizes = (
-            self._scorer.once("clusters", self._clusters),
-            self._scorer.once(("sizes", trait), self._sizes),
+        clusters = model.law.clusters.matrix
+        members = np.ones(len(along)) if trait is None else model.observed[:, trait]
+        sizes, ploidy = self._scorer.once(("sizes", trait), lambda: clusters @ members), self._scorer.reader.ploidy
+        carriers = (
+            families,
+            along[people],
+            dosages,
+            np.ones(len(people)) + (0 if ploidy is None else ploidy.haploid[people]),
         )
         factors, rates = cell_rates / jumps.rates, model.law.rates
         own_rate = rates.min() * factors.max()
-        log_p = log_exact_tail(
-            clusters @ along, sizes, rates * factors[jumps.cells], families, along[people], dosages, own_rate
-        )
+        log_p = log_exact_tail(clusters @ along, sizes, rates * factors[jumps.cells], *carriers, own_rate)
         return float(min(ndtri_exp(log_p), 0) ** 2)
-
-    def _clusters(self) -> np.ndarray:
-        """Without the second copy that a haploid sample counts for."""
-        return self._scorer.model.law.clusters.matrix.sign()
-
-    def _sizes(self) -> np.ndarray:
-        observed = self._scorer.model.observed
-        return self._clusters() @ (np.ones(len(observed)) if self._trait is None else observed[:, self._trait] * 1.0)

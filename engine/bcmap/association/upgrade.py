@@ -10,7 +10,6 @@ from scipy import sparse
 from bcmap.association.covariance import null_law
 from bcmap.association.model import Outcomes, ScoreModel, SparseRows, Whitening, rebuild
 from bcmap.kinship.relatives import first_degree_relatives
-from bcmap.tails.descent import allele_clusters
 from bcmap_storage.arrays import is_group, load_arrays, read_json
 from bcmap_storage.location import Location
 
@@ -41,7 +40,7 @@ def load_model(folder: Location) -> ScoreModel:
         **kept,
         relatives=SparseRows.of(relatives),
         outcomes=Outcomes(case_share[kept["binary"]], none, none),
-        law=null_law(*allele_clusters(relatives), relatives, weights, kept["covariate_basis"], observed, rarer),
+        law=null_law(relatives, weights, kept["covariate_basis"], observed, rarer),
         published=single and bool(observed.all()),
     )
 

@@ -1,6 +1,6 @@
 """The scores' covariance when the genotype's variance differs between people.
 
-A score's variance is Σ sᵢ Var(gᵢ), where sᵢ = Hᵢ(ΦH)ᵢ is a person's share in it. Var(gᵢ) is 0 without a call, which
+A score's variance is Σ sᵢ Var(gᵢ), where sᵢ is a person's part of HΦH'. Var(gᵢ) is 0 without a call, which
 `bcmap.association.missing_calls` sees to, and otherwise goes as μ(1 - μ/2) for the mean μ that the covariates predict.
 Since μ is linear in the variant's products with the covariates, the sums over people are made once for all variants.
 """
@@ -9,12 +9,14 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from bcmap.kernels.jit import vector_kernel
 
 _LEAST_NEW = 1e-3  # The variance that a direction must add to the others, so that rounded products can measure it.
 _LEAST_RATIO = 0.5  # Of what the allele's frequency among the weights gives. A linear fit is not trusted toward 0.
 _LEAST_DISPERSION = 0.2
+_LEAST_MOVED = 0.1  # A score that keeps less of its variance keeps its correlations.
 
 
 @dataclass
@@ -44,13 +46,26 @@ class Moments:
             values[index] = getattr(part, name)
 
 
+def variance_shares(weights: np.ndarray, relatives: sparse.csr_array) -> np.ndarray:
+    """Each person's part of each column's HΦH'. Relatives divide their term in proportion to their own squares.
+
+    Halves could leave a group with small weights, whose relatives have large ones, less than nothing.
+    """
+    pairs, shares = relatives.tocoo(), np.empty(weights.shape)
+    for a, column in enumerate(weights.T):
+        first, second = column[pairs.row], column[pairs.col]
+        terms = 2 * pairs.data * first**3 * second / np.maximum(first**2 + second**2, 1e-300)
+        shares[:, a] = np.bincount(pairs.row, terms, len(column))
+    return shares
+
+
 def orthonormaliser(gram: np.ndarray, least: float) -> np.ndarray:
     values, vectors = np.linalg.eigh(gram)
     return vectors[:, values > least] / np.sqrt(values[values > least])
 
 
 class VarianceModel:
-    """For some people's `weights` (joint, then own), the same times Φ, centred `covariates` and `NullLaw.spreads`.
+    """For some people's `weights` (joint, then own), their Φ, their centred `covariates` and `NullLaw.spreads`.
 
     Φ here has only close relatives. `reshape` takes joint scores' covariances under it to those under the model's Φ.
     """
@@ -58,7 +73,7 @@ class VarianceModel:
     def __init__(
         self,
         weights: np.ndarray,
-        partners: np.ndarray,
+        relatives: sparse.csr_array,
         reshape: np.ndarray,
         covariates: np.ndarray,
         uneven: np.ndarray,
@@ -68,16 +83,16 @@ class VarianceModel:
         self._n, self._uneven, self._totals = n, uneven, np.maximum(spreads.sum(axis=1), 1e-300)
         basis, self._transform, self._n_leading = _basis(covariates, spreads.T * (math.sqrt(n) / self._totals))
         self._transform[covariates.shape[1] :] *= (math.sqrt(n) / self._totals)[:, None]
-        left, right = weights[:, :p] @ reshape, partners[:, :p] @ reshape
-        shares = np.hstack([left * right, weights[:, p:] * partners[:, p:]])
-        self.variances = np.maximum(shares.sum(axis=0), 1e-300)
-        shares /= self.variances
-        units = np.outer(*[np.sqrt(self.variances[:p])] * 2)
-        self._correlation = left.T @ right / units
-        np.fill_diagonal(self._correlation, 1)
-        cross = np.reshape([(left.T * column) @ right / units for column in basis.T], (-1, p, p))
-        quadratic = np.reshape([(basis.T * column) @ basis for column in shares.T], (2 * p, *[basis.shape[1]] * 2))
-        self._sums = basis.T @ shares, (cross + cross.mT) / 2, quadratic
+        joint, diagonal = weights[:, :p] @ reshape, relatives.diagonal()
+        shares = np.column_stack([variance_shares(np.hstack([joint, weights[:, p:]]), relatives), diagonal])
+        totals = np.maximum(shares.sum(axis=0), 1e-300)
+        shares /= totals  # The last are the shares in σ².
+        self.variances, self._correlation = totals[:-1], _correlation_of(joint.T @ (relatives @ joint))
+        # How the correlations change is taken from the people's own terms, which cannot cancel.
+        joint *= np.sqrt(diagonal[:, None] / np.maximum(diagonal @ joint**2, 1e-300))
+        cross = np.reshape([(joint.T * column) @ joint for column in basis.T], (-1, p, p))
+        quadratic = np.reshape([(basis.T * column) @ basis for column in shares.T], (2 * p + 1, *[basis.shape[1]] * 2))
+        self._sums = basis.T @ shares, quadratic, joint.T @ joint, cross
 
     def moments(self, products: np.ndarray, mean: np.ndarray, squares: np.ndarray, explained: np.ndarray) -> Moments:
         """`products` are with the weights, the covariates and the spreads. `explained` is a part of `squares`."""
@@ -99,9 +114,17 @@ class VarianceModel:
         """
         p = len(self._correlation)
         coefficients, own = products[:, 2 * p :] @ self._transform, p + self._uneven
-        between = np.einsum("avk,vk->va", coefficients @ self._sums[2][own], coefficients)
+        between = np.einsum("avk,vk->va", coefficients @ self._sums[1][own], coefficients)
         expected = np.maximum(variance[:, None] * ratio[:, own], 1e-300)
         return np.maximum((measured - between) / expected, _LEAST_DISPERSION)
+
+
+def _correlation_of(covariance: np.ndarray) -> np.ndarray:
+    """A score with no variance is uncorrelated."""
+    spread = np.sqrt(np.maximum(np.diag(covariance), 1e-150))
+    correlation = (covariance + covariance.T) / 2 / np.outer(spread, spread)
+    np.fill_diagonal(correlation, 1)
+    return correlation
 
 
 def _basis(covariates: np.ndarray, spreads: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
@@ -126,12 +149,14 @@ def _ratios(
     n_leading: int,
     base: np.ndarray,
     linear: np.ndarray,
-    cross: np.ndarray,
     quadratic: np.ndarray,
+    own_terms: np.ndarray,
+    cross: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Coefficients after the leading ones count as far as they stand out from chance, which spares rare variants."""
     (m, size), p = coefficients.shape, len(base)
-    ratio, correlation, slopes = np.ones((m, 2 * p)), np.empty((m, p, p)), np.empty(2 * p)
+    ratio, correlation = np.ones((m, 2 * p)), np.empty((m, p, p))
+    slopes, curves, moved = np.zeros(2 * p + 1), np.zeros(2 * p + 1), np.empty((p, p))
     chance = size - n_leading + 3 * math.sqrt(2 * (size - n_leading)) + 3
     for v in range(m):
         gamma, even, rest, leading = coefficients[v], mean[v] * (1 - mean[v] / 2), 0.0, 0.0
@@ -141,26 +166,28 @@ def _ratios(
         used = 0 if even < 1e-12 else size if kept else n_leading
         for k in range(n_leading, used):
             gamma[k] *= kept
-        pooled = max(even - min(explained[v], leading + kept**2 * rest) / n / 2, 1e-6 * even)
-        for a in range(2 * p if used else 0):
-            slope = curve = 0.0
+        for a in range(2 * p + 1 if used else 0):
+            slopes[a] = curves[a] = 0.0
             for k in range(used):
-                slope += gamma[k] * linear[k, a]
+                slopes[a] += (1 - mean[v]) * gamma[k] * linear[k, a]
                 for j in range(used):
-                    curve += gamma[k] * quadratic[a, k, j] * gamma[j]
-            slopes[a] = (1 - mean[v]) * slope
+                    curves[a] += gamma[k] * quadratic[a, k, j] * gamma[j]
+        # What the spreads explain beyond the covariates is still in σ².
+        between = max(leading + kept**2 * rest - explained[v], 0.0) / n
+        pooled = max(even + slopes[-1] - (curves[-1] - between) / 2, 1e-3 * even)
+        for a in range(2 * p if used else 0):
             least = _LEAST_RATIO * means[v, a % p] * (1 - means[v, a % p] / 2) / even
-            ratio[v, a] = max((even + slopes[a] - curve / 2) / pooled, least)
+            ratio[v, a] = max((even + slopes[a] - curves[a] / 2) / pooled, least)
         for a in range(p):
             for b in range(p):
                 correlation[v, a, b] = base[a, b]
         for a in range(p if used else 0):
-            for b in range(a):
-                both = even * base[a, b]
+            for b in range(a + 1):
+                moved[a, b] = even * own_terms[a, b]
                 for k in range(used):
-                    both += (1 - mean[v]) * gamma[k] * cross[k, a, b]
-                if min(slopes[a], slopes[b]) > -0.9 * even:
-                    correlation[v, a, b] = correlation[v, b, a] = both / math.sqrt(
-                        (even + slopes[a]) * (even + slopes[b])
-                    )
+                    moved[a, b] += (1 - mean[v]) * gamma[k] * cross[k, a, b]
+            for b in range(a):
+                if min(moved[a, a], moved[b, b]) > _LEAST_MOVED * even:
+                    change = moved[a, b] / math.sqrt(moved[a, a] * moved[b, b]) - own_terms[a, b]
+                    correlation[v, a, b] = correlation[v, b, a] = base[a, b] + change
     return ratio, correlation

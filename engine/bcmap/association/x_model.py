@@ -36,10 +36,6 @@ def x_score_model(model: ScoreModel, ploidy: Ploidy, view: GenotypeView) -> Scor
     summaries = summaries_of(factor, joint_covariance, old.kernels)
     weights = Weights(old.joint, joint_covariance, old.own, own_variance, old.kernels, summaries)
     explained = sum(column @ (change @ column) for column in [np.full(n, n**-0.5), *model.covariate_basis.T])
-    # An allele of a haploid sample counts twice, and has one chance to be there where others have two.
-    clusters = model.law.clusters.matrix
-    doubled = clusters @ sparse.diags_array(1.0 + ploidy.haploid)
-    rates = model.law.rates * clusters.sum(axis=1) / doubled.sum(axis=1)
     rarer = rarer_class(model.outcomes, model.binary, model.observed)
     return replace(
         model,
@@ -49,7 +45,7 @@ def x_score_model(model: ScoreModel, ploidy: Ploidy, view: GenotypeView) -> Scor
         residual_df=model.residual_df + float(change.trace() - explained),
         whitening=whitening_of(spectrum, inverse_root, genetic, centred=False),
         relatives=SparseRows.of(covariance),
-        law=null_law(doubled, rates, covariance, weights, model.covariate_basis, model.observed, rarer),
+        law=null_law(covariance, weights, model.covariate_basis, model.observed, rarer, ploidy.haploid),
         published=False,
     )
 

@@ -32,21 +32,23 @@ class PrincipalComponents:
     def chosen(
         self, requested: int | None, noise: float, relatives: BlockSpectrum, loadings: Operator | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The scores that are ancestry, and with them those that are one region's LD, which is no kinship either.
+        """The scores that are ancestry, at least `requested`; and with them those that are one region's LD.
 
         Unless a number is requested, a PC must lie beyond the Marchenko-Pastur edge for K's level of `noise`. Its
         eigenvalue is its mean squared loading. It is regional if it owes its place to a few segments of the genome:
         the median segment would give it a clearly lower eigenvalue, and one within the edge.
         """
         edge = (1 + noise * np.sqrt(len(self.scores))) ** 2
-        count = np.count_nonzero(self.values > _ABOVE_NOISE * edge) if requested is None else len(self.values)
+        above = self.values > _ABOVE_NOISE * edge
+        count = len(above) if requested else np.count_nonzero(above)
         values, regional = self.values[:count], np.zeros(count, bool)
-        if loadings is not None and count and requested != 0:
+        if loadings is not None and count:
             squares = loadings(relatives.apply(1 / _floored(relatives), self.scores[:, :count])) ** 2
             segments = np.array_split(squares, max(len(squares) // _SEGMENT_MARKERS, 1))
             typical = values * np.median([part.mean(axis=0) for part in segments], axis=0) / squares.mean(axis=0)
             regional = (typical < edge) & (_ABOVE_NOISE * typical < values)
-        spread = np.flatnonzero(~regional)[: MAX_AUTOMATIC_PCS if requested is None else requested]
+        spread = np.flatnonzero(~regional)
+        spread = spread[: max(min(np.count_nonzero(above[spread]), MAX_AUTOMATIC_PCS), requested or 0)]
         return self.scores.take(spread, axis=1), self.scores.take(np.union1d(spread, np.flatnonzero(regional)), axis=1)
 
 
@@ -55,7 +57,7 @@ def _floored(relatives: BlockSpectrum) -> np.ndarray:
 
 
 def random_start(n: int, requested: int | None) -> np.ndarray:
-    wanted = MAX_AUTOMATIC_PCS if requested is None else requested
+    wanted = max(MAX_AUTOMATIC_PCS, requested or 0)
     return np.random.default_rng(0).standard_normal((n, min(wanted + _SPARE_VECTORS, n - 1)))
 
 

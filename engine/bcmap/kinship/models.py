@@ -52,7 +52,10 @@ _WIDER_GENOTYPES = "Fit on genome-wide genotypes and use `bcmap scan --genotypes
 
 @dataclass(frozen=True)
 class Kinship:
-    """`genotype` plus `cut_ties` is the genotype covariance Φ. `relatives` tells the tails who shares alleles."""
+    """`genotype` plus `cut_ties` is the genotype covariance Φ. `relatives` tells the tails who shares alleles.
+
+    `unused_ancestry` has the PCs above the noise that --pcs leaves to the covariates.
+    """
 
     model: str
     polygenic: Spectrum
@@ -62,6 +65,7 @@ class Kinship:
     ancestry: np.ndarray
     leave_out: LeaveOut | None
     summary: dict[str, float]
+    unused_ancestry: np.ndarray
 
     def genotype_times(self, array: np.ndarray) -> np.ndarray:
         return self.genotype.times(array) + self.cut_ties @ array
@@ -128,10 +132,13 @@ class KinshipBuilder:
             log.warning("%s", warning)
         genotype, cut_ties = family_spectrum(related.relatives, self.cache)
         self._report_repair(genotype.smallest, genotype.values)
+        ancestry, unused = np.split(
+            related.ancestry, [related.ancestry.shape[1] if self.n_pcs is None else self.n_pcs], axis=1
+        )
         summary = {
             "markers": len(self._markers),
             "pruned_markers": len(self._pruned(dense)),
-            "principal_components": related.ancestry.shape[1],
+            "principal_components": ancestry.shape[1],
             "related_pairs": (related.relatives.nnz - len(self.samples)) // 2,
             "largest_family": int(np.diff(genotype.vectors.starts).max()),
         } | ({"cutoff": related.cutoff} if related.cutoff else {})
@@ -151,7 +158,7 @@ class KinshipBuilder:
         if model == "split":
             polygenic = self._decomposition(self._key_of(self._markers), partial(self._matrix_of, self._markers))
             leave_out = LeaveOut.of(self._panel(self._markers), polygenic)
-        return Kinship(model, polygenic, genotype, cut_ties, related.relatives, related.ancestry, leave_out, summary)
+        return Kinship(model, polygenic, genotype, cut_ties, related.relatives, ancestry, leave_out, summary, unused)
 
     @cached_property
     def _markers(self) -> Markers:
@@ -247,7 +254,15 @@ class KinshipBuilder:
             )
         summary: dict[str, float] = {} if given else {"markers": len(self._markers)}
         return Kinship(
-            "single", spectrum, spectrum, sparse.csr_array((n, n)), relatives, np.empty((n, 0)), None, summary
+            "single",
+            spectrum,
+            spectrum,
+            sparse.csr_array((n, n)),
+            relatives,
+            np.empty((n, 0)),
+            None,
+            summary,
+            np.empty((n, 0)),
         )
 
     def _relatedness(self, dense: bool) -> Relatedness:

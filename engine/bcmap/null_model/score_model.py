@@ -14,7 +14,6 @@ from bcmap.null_model.fit import NullFit
 from bcmap.null_model.problem import Estimate, Problem
 from bcmap.null_model.solver import Components
 from bcmap.runtime.executor import Executor
-from bcmap.tails.descent import allele_clusters
 
 
 def score_model(cohort: Cohort, kinship: Kinship, fit: NullFit, contigs: list[str], executor: Executor) -> ScoreModel:
@@ -65,7 +64,7 @@ def assemble_score_model(
         whitening=whitening_of(kinship.genotype, inverse_root, adjusted, centred=single),
         relatives=SparseRows.of(kinship.relatives),
         outcomes=outcomes,
-        law=null_law(*allele_clusters(kinship.relatives), kinship.relatives, weights[0], basis, *people),
+        law=null_law(kinship.relatives, weights[0], basis, *people),
         published=single and bool(problem.observed.all()),
     )
 

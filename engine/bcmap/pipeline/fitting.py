@@ -92,6 +92,7 @@ def fit_stage(
         del supplied
         names = [f"ancestry_pc{k + 1}" for k in range(kinship.ancestry.shape[1])]
         cohort = cohort.with_genetic_covariates(names, kinship.ancestry)
+        _warn_of_unused_ancestry(cohort, kinship.unused_ancestry)
         log.info(
             "Fitting the null model: %d traits, %d covariates.", len(cohort.trait_names), len(cohort.covariate_names)
         )
@@ -127,6 +128,17 @@ def _save_score_model(
     fitted.save(folder.root / "null_model.zarr")
     log.info("Null model fitted. %s.", outcome)
     return summary
+
+
+def _warn_of_unused_ancestry(cohort: Cohort, unused: np.ndarray) -> None:
+    if not unused.size:
+        return
+    centred = cohort.covariates - cohort.covariates.mean(axis=0)
+    centred /= np.maximum(centred.std(axis=0), 1e-300)
+    residuals = unused - centred @ np.linalg.lstsq(centred, unused)[0]
+    if count := np.count_nonzero(residuals.var(axis=0) > 0.5):
+        message = "--pcs leaves out %d ancestry PCs that the covariates do not explain, so p-values may be too small."
+        log.warning(message, count)
 
 
 def _check_trait_names(traits: list[str]) -> None:

@@ -30,14 +30,15 @@ def log_exact_tail(
     families: np.ndarray,
     weights: np.ndarray,
     dosages: np.ndarray,
+    doses: np.ndarray,
     own_rate: float,
 ) -> float:
     """The upper mid-p of Σ `weights` × `dosages` over carriers with the labels `families`.
 
-    Clusters have `sums` of weights, `sizes` and `rates`. They are a sample of all that could occur, so each observed
+    `doses` are what one allele counts for in each carrier. Clusters have `sums` of weights, `sizes` and `rates`. They are a sample of all that could occur, so each observed
     family joins them at `own_rate`, the rate of one that was sampled once.
     """
-    counts = np.bincount(families)
+    counts = np.bincount(families, doses).astype(np.int64)
     observed, copies = np.bincount(families, weights * dosages), np.bincount(families, dosages) / counts
     laws = []
     for (size, dosage), times in Counter(zip(counts.tolist(), np.round(copies, 1).tolist(), strict=True)).items():
