@@ -9,7 +9,7 @@ from scipy.special import chdtri, ndtri_exp
 from bcmap.association.scores import Scorer, Scores
 from bcmap.kernels.projection import GenotypeSums, Rows
 from bcmap.tails.distributions import log_chi2_tail, log_normal_two_sided
-from bcmap.tails.few_carriers import carrier_families, log_exact_tail
+from bcmap.tails.few_carriers import ClustersBySize, carrier_families, lumpiness
 from bcmap.tails.saddlepoint import Alleles, Saddlepoint
 
 SADDLEPOINT_BELOW = 0.05
@@ -27,7 +27,7 @@ def in_batches(index: np.ndarray) -> Iterator[np.ndarray]:
 def few_carriers(scorer: Scorer, rows: Rows, sums: GenotypeSums, scores: Scores) -> np.ndarray:
     """For each variant that may need the exact tail, its carriers and their minor alleles. None for the others."""
     found = np.full(len(scores.df), None)
-    if len(few := np.flatnonzero(scores.minor_count <= FEW_ALLELES)):
+    if len(few := np.flatnonzero((scores.minor_count <= FEW_ALLELES) & (scores.frequency != 0.5))):
         few = few[
             (scores.statistic[few] > _LEAST_SQUARE + scores.df[few])
             | (scores.own[few] ** 2 > _LEAST_SQUARE).any(axis=1)
@@ -106,9 +106,8 @@ class Test:
         else:
             values, df = scores.own[:, [self._trait]], np.ones(len(carriers))
             statistic = values[:, 0] ** 2
-            sign = np.where(
-                scores.frequency == 0.5, np.sign(values[:, 0]), scores.minor_sign
-            )  # This trait breaks a tie.
+            tie = scores.frequency == 0.5  # This trait's to break.
+            sign = np.where(tie, np.sign(values[:, 0]), scores.minor_sign)
         values, alleles = values * sign[:, None], self.alleles(scores, sign)
         deviance, tilt = self.saddlepoint.deviances(values, statistic, alleles)
         # A variance that wobbles makes the normal a Student's t. This form leaves the bulk as it is, to first order.
@@ -118,40 +117,34 @@ class Test:
         def log_tail() -> np.ndarray:
             return log_chi2_tail(deviance, df) + self.saddlepoint.log_attainable(values, deviance, alleles)
 
-        log_p, exact = log_tail(), np.zeros(len(df), bool)
-        for row in np.flatnonzero((log_p < _EXACT_FROM) & (scores.frequency != 0.5)):
-            if carriers[row] is not None:
-                found = self._exact_deviance(*carriers[row], tilt[row], alleles.rates[row], system)
-                if found is not None:
-                    share, exact[row] = min((log_p[row] - _EXACT_FROM) / (_EXACT_BELOW - _EXACT_FROM), 1), True
-                    deviance[row] += share * (found - deviance[row])
-        return log_tail() if exact.any() else log_p
+        log_p = log_tail()
+        rows = [row for row in np.flatnonzero(log_p < _EXACT_FROM) if carriers[row] is not None]
+        for row in rows:
+            exact, trust = self._exact_deviance(*carriers[row], tilt[row], alleles.rates[row], system)
+            trust *= min((log_p[row] - _EXACT_FROM) / (_EXACT_BELOW - _EXACT_FROM), 1)
+            deviance[row] += trust * (exact - deviance[row])
+        return log_tail() if rows else log_p
 
     def _exact_deviance(
         self, people: np.ndarray, dosages: np.ndarray, tilt: np.ndarray, cell_rates: np.ndarray, system: int
-    ) -> float | None:
-        """The deviance that has the exact tail along `tilt`. None if no two carriers are related."""
-        model, trait, jumps = self._scorer.model, self._trait, self._jumps
-        counted = ~np.isnan(dosages) & (True if trait is None else model.observed[people, trait])
+    ) -> tuple[float, float]:
+        """The deviance that has the exact tail along `tilt`, and the carriers' `lumpiness`."""
+        scorer, trait, jumps = self._scorer, self._trait, self._jumps
+        members = np.ones(scorer.n, bool) if trait is None else scorer.model.observed[:, trait]
+        counted = ~np.isnan(dosages) & members[people]
         people, dosages = people[counted], dosages[counted]
-        families = carrier_families(model.relatives.matrix, people)
-        if len(np.unique(families)) == len(people):
-            return None
-        weights = model.weights[system]
+        families = carrier_families(scorer.model.relatives.matrix, people)
+        if not (trust := lumpiness(families, dosages)):
+            return 0.0, 0.0
+        weights, law, ploidy = scorer.model.weights[system], scorer.model.law, scorer.reader.ploidy
         if trait is None:
             along = weights.joint @ (tilt / np.sqrt(np.diag(weights.covariance)))
         else:
             along = weights.own[:, trait] * np.sign(tilt[0])
-        clusters = model.law.clusters.matrix
-        members = np.ones(len(along)) if trait is None else model.observed[:, trait]
-        sizes, ploidy = self._scorer.once(("sizes", trait), lambda: clusters @ members), self._scorer.reader.ploidy
-        carriers = (
-            families,
-            along[people],
-            dosages,
-            np.ones(len(people)) + (0 if ploidy is None else ploidy.haploid[people]),
+        sizes = np.bincount(families, None if ploidy is None else 1 + ploidy.haploid[people]).astype(np.int64)
+        observed, copies = np.bincount(families, along[people] * dosages), np.bincount(families, dosages) / sizes
+        clusters = scorer.once(
+            ("clusters", trait), lambda: ClustersBySize(law.clusters.matrix, law.rates, jumps.cells, members)
         )
-        factors, rates = cell_rates / jumps.rates, model.law.rates
-        own_rate = rates.min() * factors.max()
-        log_p = log_exact_tail(clusters @ along, sizes, rates * factors[jumps.cells], *carriers, own_rate)
-        return float(min(ndtri_exp(log_p), 0) ** 2)
+        log_p = clusters.log_tail(along, cell_rates / jumps.rates, observed, sizes, np.round(copies, 1))
+        return float(min(ndtri_exp(log_p), 0) ** 2), trust

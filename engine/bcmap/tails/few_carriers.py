@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 _RELATED = 0.09  # Below first cousins' 0.125, and above the noise in Φ.
 _ENOUGH_CLUSTERS = 50
+_EFFECTIVE_FAMILIES = 2.5, 4
 _STEPS_PER_DEVIATION = 8
 _MAX_STEPS = 4096
 
@@ -23,47 +24,62 @@ def carrier_families(relatives: sparse.csr_array, people: np.ndarray) -> np.ndar
     return connected_components(relatives[people][:, people] > _RELATED, directed=False)[1]
 
 
-def log_exact_tail(
-    sums: np.ndarray,
-    sizes: np.ndarray,
-    rates: np.ndarray,
-    families: np.ndarray,
-    weights: np.ndarray,
-    dosages: np.ndarray,
-    doses: np.ndarray,
-    own_rate: float,
-) -> float:
-    """The upper mid-p of Σ `weights` × `dosages` over carriers with the labels `families`.
+def lumpiness(families: np.ndarray, dosages: np.ndarray) -> float:
+    """From 0 for carriers who are as good as several independent families, or all unrelated, to 1 for hardly more than one."""
+    if len(np.unique(families)) == len(families):
+        return 0.0
+    alleles = np.bincount(families, dosages)
+    return float(np.interp(alleles.sum() ** 2 / (alleles @ alleles), _EFFECTIVE_FAMILIES, [1, 0]))
 
-    `doses` are what one allele counts for in each carrier. Clusters have `sums` of weights, `sizes` and `rates`. They are a sample of all that could occur, so each observed
-    family joins them at `own_rate`, the rate of one that was sampled once.
-    """
-    counts = np.bincount(families, doses).astype(np.int64)
-    observed, copies = np.bincount(families, weights * dosages), np.bincount(families, dosages) / counts
-    laws = []
-    for (size, dosage), times in Counter(zip(counts.tolist(), np.round(copies, 1).tolist(), strict=True)).items():
-        pool = _of_about_size(sizes, size)
-        own = observed[(counts == size) & (np.round(copies, 1) == dosage)]
-        values = np.append(sums[pool] * (dosage * size / sizes[pool]), own)
-        chances = np.append(rates[pool], np.full(len(own), own_rate))
-        laws.append((values - values.min(), chances / chances.sum(), times, values.min()))
+
+class ClustersBySize:
+    """The `clusters` of `bcmap.tails.descent`, sized by the alleles that they give the `members`."""
+
+    def __init__(self, clusters: sparse.csr_array, rates: np.ndarray, cells: np.ndarray, members: np.ndarray) -> None:
+        self._clusters, self._rates, self._cells, self._sizes = clusters, rates, cells, clusters @ members
+        self._pools: dict[int, tuple[sparse.csr_array, np.ndarray, np.ndarray]] = {}
+        self._least_rate = rates.min()
+
+    def log_tail(
+        self, weights: np.ndarray, factors: np.ndarray, observed: np.ndarray, sizes: np.ndarray, copies: np.ndarray
+    ) -> float:
+        """The upper mid-p of the sum of `observed`, which has each family of carriers' sum of `weights` × dosages.
+
+        The families have `sizes`, and `copies` of the allele in each carrier. `factors` multiply the cells' rates. The
+        clusters are a sample of all that could occur, so each observed family joins them as if sampled once.
+        """
+        laws = []
+        for (size, copy), times in Counter(zip(sizes.tolist(), copies.tolist(), strict=True)).items():
+            (clusters, rates, cells), own = self._of_about(size), observed[(sizes == size) & (copies == copy)]
+            chances = rates * factors[cells]
+            chances = np.append(chances * (rates.sum() / chances.sum()), np.full(len(own), self._least_rate))
+            laws.append((np.append(copy * (clusters @ weights), own), chances / chances.sum(), times))
+        return _log_tail_of_sum(laws, observed.sum())
+
+    def _of_about(self, size: int) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
+        """The clusters of that size with their rates and cells. Where they are few, the nearest are scaled to it."""
+        if size not in self._pools:
+            distance = np.where(self._sizes > 0, np.abs(self._sizes - size), np.inf)
+            last = min(_ENOUGH_CLUSTERS, np.count_nonzero(self._sizes)) - 1
+            pool = np.flatnonzero(distance <= np.partition(distance, last)[last])
+            scaled = sparse.diags_array(size / self._sizes[pool]) @ self._clusters[pool]
+            self._pools[size] = sparse.csr_array(scaled), self._rates[pool], self._cells[pool]
+        return self._pools[size]
+
+
+def _log_tail_of_sum(terms: list[tuple[np.ndarray, np.ndarray, int]], total: float) -> float:
+    """For independent terms, each given as its values, their chances, and how many times it occurs."""
+    laws = [(values - values.min(), chances, times, values.min()) for values, chances, times in terms]
     variance = sum(times * (chances @ values**2 - (chances @ values) ** 2) for values, chances, times, _ in laws)
     reach = sum(times * values.max() for values, _, times, _ in laws)
-    step = max(np.sqrt(max(variance, 0) / len(counts)) / _STEPS_PER_DEVIATION, reach / _MAX_STEPS, 1e-300)
+    step = max(
+        np.sqrt(max(variance, 0) / sum(law[2] for law in laws)) / _STEPS_PER_DEVIATION, reach / _MAX_STEPS, 1e-300
+    )
     law = np.ones(1)
     for values, chances, times, _ in laws:
         low, part = np.divmod(values / step, 1)
         grid = np.bincount(np.append(low, low + 1).astype(np.int64), np.append(chances * (1 - part), chances * part))
         for _ in range(times):
             law = np.convolve(law, grid)
-    place = (observed.sum() - sum(times * lowest for _, _, times, lowest in laws)) / step
+    place = (total - sum(times * lowest for _, _, times, lowest in laws)) / step
     return float(np.log(max(law @ np.clip(np.arange(len(law)) - place + 0.5, 0, 1), 1e-300)))
-
-
-def _of_about_size(sizes: np.ndarray, size: int) -> np.ndarray:
-    """The clusters of that size, and of the nearest sizes where they are few."""
-    if len(pool := np.flatnonzero(sizes == size)) >= _ENOUGH_CLUSTERS:
-        return pool
-    distance = np.where(sizes > 0, np.abs(sizes - size), np.inf)
-    last = min(_ENOUGH_CLUSTERS, np.count_nonzero(sizes)) - 1
-    return np.flatnonzero(distance <= np.partition(distance, last)[last])
