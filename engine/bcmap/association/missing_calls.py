@@ -7,19 +7,22 @@ lacks the variant, the weights are adjusted again for the covariates among those
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from bcmap.association.model import ScoreModel
 from bcmap.association.variance import Moments, VarianceModel, orthonormaliser
 from bcmap.kernels.carriers import Carriers
 from bcmap.kernels.jit import vector_kernel
-from bcmap.kernels.small_matrices import dot
+from bcmap.kernels.simd import LANES, add_row
 from bcmap.null_model.correlation import to_correlation
 from bcmap.tails.jumps import symmetric_power
+from bcmap_storage.store.view import aligned_zeros
 
 MOST_MISSING = 0.5
 _UNEVEN_SQUARES = 0.1  # How far the share of a column's squares that is missing may be from the share of people.
 _UNEVEN_MEAN = 0.01  # The share of a column's squares that its mean among the called may explain.
 _COLLINEAR = 1e-7
+_SHORT_SUM = 256  # Terms added in float32.
 
 
 class Everyone:
@@ -28,63 +31,67 @@ class Everyone:
     def __init__(self, model: ScoreModel, system: int) -> None:
         weights, self.model, self.relatives = model.weights[system], model, model.relatives.matrix
         self.variances = np.concatenate([np.diag(weights.covariance), weights.own_variance])
-        self.joint, self.own = weights.joint, weights.own
-        both = np.hstack([self.joint, self.own])
+        self.joint, self.own, self.diagonal = weights.joint, weights.own, self.relatives.diagonal()
         covariance, self.correlation = self.joint.T @ (self.relatives @ self.joint), to_correlation(weights.covariance)
         self.reshape = symmetric_power(to_correlation(covariance), -0.5) @ symmetric_power(self.correlation, 0.5)
         self.reshape /= np.sqrt(np.diag(covariance))[:, None]
-        law, self.diagonal = model.law, self.relatives.diagonal()
-        self.variance = VarianceModel(
-            both, self.relatives, self.reshape, model.covariate_basis, law.uneven, law.spreads
-        )
-
-    def without(self, missing: Carriers, numbers: np.ndarray, coefficients: np.ndarray) -> "Removed":
-        """For the variants `numbers` of `missing`, whose products with the covariates are `coefficients`."""
-        model, relatives = self.model, (self.relatives.indptr, self.relatives.indices, self.relatives.data)
-        columns = self.joint, self.own, model.covariate_basis, model.law.spreads, self.diagonal
-        bias, lost, own_lost, sums, squares, spreads, fitted = _missing_sums(
-            missing.starts, missing.people, numbers, coefficients, relatives, *columns
-        )
-        n, p, counts = len(self.joint), self.joint.shape[1], np.diff(missing.starts)[numbers]
-        size, units = (n - counts) / self.diagonal.mean(), self.variance.variances[p:]
-        joint_sums, own_sums = sums[:, :p] @ self.reshape, sums[:, p : 2 * p] / np.sqrt(units)
-        covariance = self.correlation - self.reshape.T @ (lost + lost.mT) @ self.reshape / 2
-        covariance -= joint_sums[:, :, None] * joint_sums[:, None, :] / size[:, None, None]
-        left = np.hstack(
-            [np.diagonal(covariance, axis1=1, axis2=2), 1 - own_lost / units - own_sums**2 / size[:, None]]
-        )
-        rate = counts[:, None] / n
-        shifts = np.hstack([joint_sums, own_sums, sums[:, 2 * p :]]) ** 2 / size[:, None]
-        departures = np.abs(np.hstack([1 - left, squares[:, 1:], spreads]) - rate)
-        even = (shifts.max(axis=1) < _UNEVEN_MEAN) & (departures.max(axis=1) < _UNEVEN_SQUARES)
-        spread = np.sqrt(np.maximum(left[:, :p], 1e-300))
-        change = covariance / spread[:, :, None] / spread[:, None, :] - self.correlation
-        return Removed(even, bias, left, change, 1 - squares[:, 0] / self.diagonal.sum(), 1 - spreads, fitted)
+        people = np.hstack([self.joint, self.own]), self.relatives
+        self.variance = VarianceModel(*people, self.reshape, model.covariate_basis, model.law.uneven, model.law.spreads)
 
 
 @dataclass(frozen=True)
 class Removed:
     """What taking out each variant's missing calls does, which holds where they are `even`.
 
-    Attributes
-    ----------
-    bias
-        To add to the scores: that of giving those people the mean, not what their covariates predict.
-    left, change
-        The share of each score's variance that is left, and the change in the joint scores' correlation.
-    size, spreads
-        The share that is left of Φ's trace and of each spread.
-    coefficients
-        Of the regression on the covariates among the called.
+    `bias` is to be added to the scores: it comes from giving those people the mean, not what their covariates predict.
+    The others are the shares that are left of each score's variance, of Φ's trace and of each spread.
     """
 
     even: np.ndarray
     bias: np.ndarray
     left: np.ndarray
-    change: np.ndarray
     size: np.ndarray
     spreads: np.ndarray
-    coefficients: np.ndarray
+
+
+class Removal:
+    """A row for each person of all that is summed over those without a call."""
+
+    def __init__(self, everyone: Everyone) -> None:
+        model, relatives, diagonal = everyone.model, everyone.relatives, everyone.diagonal
+        standard = np.hstack([everyone.joint @ everyone.reshape, everyone.own])
+        standard /= np.sqrt(everyone.variance.variances)
+        own_terms, weights = diagonal[:, None] * standard**2, np.hstack([everyone.joint, everyone.own])
+        self._scales = np.sqrt(everyone.variances)
+        ties = standard * (relatives @ standard) - own_terms
+        shares = np.column_stack([diagonal / diagonal.sum(), model.law.spreads.T])
+        parts = weights / self._scales, model.covariate_basis, own_terms, ties, shares
+        self._edges = np.cumsum([part.shape[1] for part in parts])
+        self._rows = aligned_zeros((len(diagonal), -(-self._edges[-1] // LANES) * LANES), np.float32)
+        for part, stop in zip(parts, self._edges, strict=True):
+            self._rows[:, stop - part.shape[1] : stop] = part
+        others = relatives - sparse.diags_array(diagonal)
+        self._closest = np.where(others.max(axis=1).toarray() > 0, others.argmax(axis=1), -1).astype(np.int32)
+        self._mean_diagonal = diagonal.mean()
+
+    def of(self, missing: Carriers, numbers: np.ndarray, coefficients: np.ndarray) -> Removed:
+        """For the variants `numbers` of `missing`, whose regressions on the covariates have `coefficients`."""
+        counts, slopes = (
+            np.diff(missing.starts)[numbers, None],
+            np.zeros((len(numbers), self._rows.shape[1]), np.float32),
+        )
+        slopes[:, self._edges[0] : self._edges[1]] = coefficients
+        sums, together = _missing_sums(missing.starts, missing.people, numbers, slopes, self._rows, self._closest)
+        weights, covariates, own_terms, ties, shares, _ = np.split(sums[:, 0], self._edges, axis=1)
+        called, rate = len(self._rows) - counts, counts / len(self._rows)
+        shifts = weights**2 * self._mean_diagonal / called
+        # A tie is lost from both of its ends, unless both people lack the call.
+        left = 1 - own_terms - (2 - together[:, None]) * ties - shifts
+        lost = np.hstack([own_terms + ties, shares])
+        even = np.hstack([shifts, covariates**2 / called]).max(axis=1) < _UNEVEN_MEAN
+        even &= np.abs(lost - rate).max(axis=1) < _UNEVEN_SQUARES
+        bias = sums[:, 1, : self._edges[0]] + weights * np.vecdot(covariates, coefficients)[:, None] / called
+        return Removed(even, bias * self._scales, left, 1 - shares[:, 0], 1 - shares[:, 1:])
 
 
 class Called:
@@ -131,49 +138,30 @@ def _missing_sums(
     starts: np.ndarray,
     people: np.ndarray,
     numbers: np.ndarray,
-    coefficients: np.ndarray,
-    relatives: tuple[np.ndarray, np.ndarray, np.ndarray],
-    joint: np.ndarray,
-    own: np.ndarray,
-    covariates: np.ndarray,
-    spreads: np.ndarray,
-    diagonal: np.ndarray,
+    slopes: np.ndarray,
+    rows: np.ndarray,
+    closest: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
-    """Sums over each variant's people without a call. A tie to a called relative is lost from both of its ends."""
-    (n, p), (m, k), (indptr, indices, entries) = joint.shape, coefficients.shape, relatives
-    bias, lost, own_lost = np.zeros((m, 2 * p)), np.zeros((m, p, p)), np.zeros((m, p))
-    sums, squares, spread_sums = np.zeros((m, 2 * p + k)), np.zeros((m, 1 + k)), np.zeros((m, len(spreads)))
-    fitted, absent, partner = coefficients.copy(), np.full(n, -1, np.int32), np.empty(2 * p)
+    """Over each variant's people: the sum of their rows, and of the rows times their products with `slopes`.
+
+    Last is the share of those with a relative whose `closest` one is among them.
+    """
+    (m, width), absent = slopes.shape, np.zeros(len(rows), np.bool_)
+    sums, together, part = np.zeros((m, 2, width)), np.zeros(m), np.zeros((2, width), np.float32)
     for v in range(m):
-        chosen = people[starts[numbers[v]] : starts[numbers[v] + 1]]
-        rate, gamma, better = len(chosen) / n, coefficients[v], fitted[v]
-        # One step from the coefficients that evenly missing calls would leave, toward those among the called.
-        for i in chosen:
-            absent[i], shift = v, dot(covariates[i], gamma) / (1 - rate)
-            squares[v, 0] += diagonal[i]
-            for j in range(k):
-                better[j] += shift * covariates[i, j]
-                sums[v, 2 * p + j] += covariates[i, j]
-                squares[v, 1 + j] += covariates[i, j] ** 2
-            for j in range(len(spreads)):
-                spread_sums[v, j] += spreads[j, i]
-        mean_shift = dot(sums[v, 2 * p :], better) / (n - len(chosen))
-        for i in chosen:
-            for a in range(2 * p):
-                partner[a] = 0
-            for entry in range(indptr[i], indptr[i + 1]):
-                j = indices[entry]
-                tie = entries[entry] * (1 if absent[j] == v else 2)
-                for a in range(p):
-                    partner[a] += tie * joint[j, a]
-                    partner[p + a] += tie * own[j, a]
-            shift = dot(covariates[i], better) + mean_shift
-            for a in range(p):
-                bias[v, a] += shift * joint[i, a]
-                bias[v, p + a] += shift * own[i, a]
-                sums[v, a] += joint[i, a]
-                sums[v, p + a] += own[i, a]
-                own_lost[v, a] += own[i, a] * partner[p + a]
-                for b in range(p):
-                    lost[v, a, b] += joint[i, a] * partner[b]
-    return bias, lost, own_lost, sums, squares, spread_sums, fitted
+        span, slope, related, both = range(starts[numbers[v]], starts[numbers[v] + 1]), slopes[v], 0, 0
+        for first in range(span.start, span.stop, _SHORT_SUM):
+            for entry in range(first, min(first + _SHORT_SUM, span.stop)):
+                absent[people[entry]] = True
+                add_row(part, rows, people[entry], slope)
+            for k in range(2):
+                for j in range(width):
+                    sums[v, k, j], part[k, j] = sums[v, k, j] + part[k, j], 0
+        for entry in span:
+            other = closest[people[entry]]
+            related += other >= 0
+            both += (other >= 0) & absent[other]
+        for entry in span:
+            absent[people[entry]] = False
+        together[v] = both / max(related, 1)
+    return sums, together

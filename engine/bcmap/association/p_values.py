@@ -9,13 +9,12 @@ from scipy.special import chdtri, ndtri_exp
 from bcmap.association.scores import Scorer, Scores
 from bcmap.kernels.projection import GenotypeSums, Rows
 from bcmap.tails.distributions import log_chi2_tail, log_normal_two_sided
-from bcmap.tails.few_carriers import ClustersBySize, carrier_families, lumpiness
+from bcmap.tails.few_carriers import EXACT_FROM, ClustersBySize, carrier_families, exact_part
 from bcmap.tails.saddlepoint import Alleles, Saddlepoint
 
 SADDLEPOINT_BELOW = 0.05
 FEW_ALLELES = 60
-_EXACT_FROM, _EXACT_BELOW = math.log(1e-3), math.log(1e-4)  # Between these the exact tail takes over by degrees.
-_LEAST_SQUARE = 4.5  # Half the deviance that `_EXACT_FROM` takes, which is at most twice a score's square.
+_LEAST_SQUARE = 4.5  # Half the deviance that `EXACT_FROM` takes, which is at most twice a score's square.
 _CARRIERS_SHARE = 0.8  # Of the dosages' squares, for them to count as a few carriers.
 _BATCH = 256
 
@@ -118,23 +117,30 @@ class Test:
             return log_chi2_tail(deviance, df) + self.saddlepoint.log_attainable(values, deviance, alleles)
 
         log_p = log_tail()
-        rows = [row for row in np.flatnonzero(log_p < _EXACT_FROM) if carriers[row] is not None]
+        rows = [row for row in np.flatnonzero(log_p < -EXACT_FROM * math.log(10)) if carriers[row] is not None]
         for row in rows:
-            exact, trust = self._exact_deviance(*carriers[row], tilt[row], alleles.rates[row], system)
-            trust *= min((log_p[row] - _EXACT_FROM) / (_EXACT_BELOW - _EXACT_FROM), 1)
+            exact, trust = self._exact_deviance(*carriers[row], tilt[row], alleles.rates[row], log_p[row], system)
             deviance[row] += trust * (exact - deviance[row])
         return log_tail() if rows else log_p
 
     def _exact_deviance(
-        self, people: np.ndarray, dosages: np.ndarray, tilt: np.ndarray, cell_rates: np.ndarray, system: int
+        self,
+        people: np.ndarray,
+        dosages: np.ndarray,
+        tilt: np.ndarray,
+        cell_rates: np.ndarray,
+        smooth: float,
+        system: int,
     ) -> tuple[float, float]:
-        """The deviance that has the exact tail along `tilt`, and the carriers' `lumpiness`."""
+        """The deviance that has the exact tail along `tilt`, and its `exact_part` beside the `smooth` log p."""
         scorer, trait, jumps = self._scorer, self._trait, self._jumps
         members = np.ones(scorer.n, bool) if trait is None else scorer.model.observed[:, trait]
         counted = ~np.isnan(dosages) & members[people]
         people, dosages = people[counted], dosages[counted]
+        if not len(people):
+            return 0.0, 0.0
         families = carrier_families(scorer.model.relatives.matrix, people)
-        if not (trust := lumpiness(families, dosages)):
+        if not (trust := exact_part(families, dosages, smooth)):
             return 0.0, 0.0
         weights, law, ploidy = scorer.model.weights[system], scorer.model.law, scorer.reader.ploidy
         if trait is None:

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy import sparse
 
-from bcmap.association.missing_calls import MOST_MISSING, Called, Everyone
+from bcmap.association.missing_calls import MOST_MISSING, Called, Everyone, Removal
 from bcmap.association.model import ScoreModel
 from bcmap.association.ploidy import Ploidy
 from bcmap.association.reading import GenotypeReader
@@ -136,7 +136,9 @@ class Scorer:
         model = self.model
         k, systems = model.covariate_basis.shape[1] + len(model.law.uneven), len(model.weights)
         per_slot = systems * (7 * (2 * self.n_traits + k) + 64) + 14 * k + 128
-        per_sample = (16 * systems + 64) * self.n_traits + 24 * k + 12 * model.whitening.loadings.shape[1] + 250
+        per_sample = (
+            (40 * systems + 128) * self.n_traits + (4 * systems + 24) * k + 12 * model.whitening.loadings.shape[1] + 250
+        )
         return self.view.n_slots * per_slot + self.n * per_sample + model.whitening.root.entries.nbytes
 
     def once(self, key: object, make: Callable[[], T]) -> T:
@@ -159,7 +161,12 @@ class Scorer:
     def _projection(self, system: int) -> Projection:
         weights, coarse = self.model.weights[system], [*self.model.covariate_basis.T, *self.model.law.spreads]
         digits = [FINE] * 2 * self.n_traits + [COARSE] * len(coarse)
-        return Projection(self.view, [*weights.joint.T, *weights.own.T, *coarse], digits)
+        # Dosages' squares are taken with each person's own variance under Φ divided out.
+        diagonal, free = self._everyone(system).diagonal, self.n - 1 - self.model.covariate_basis.shape[1]
+        of_squares = self.model.law.spreads / np.maximum(
+            diagonal / diagonal.mean() * self.model.residual_df / free, 0.01
+        )
+        return Projection(self.view, [*weights.joint.T, *weights.own.T, *coarse], digits, list(of_squares))
 
     def scores(self, rows: Rows, sums: GenotypeSums, system: int, min_count: float) -> Scores:
         """A trait is tested if its people have at least `min_count` minor alleles."""
@@ -199,14 +206,15 @@ class Scorer:
     ) -> tuple[Moments, np.ndarray]:
         """With `Scores.call_rates`. Ratios are to σ² with missing calls as 0."""
         mean, rate, p = sums.mean, sums.called[:, 0] / self.n, self.n_traits
-        call_rates, measured = np.full(len(mean), None), self._weighted_squares(everyone, rows, sums)
+        call_rates = np.full(len(mean), None)
         covariates = slice(2 * p, 2 * p + self.model.covariate_basis.shape[1])
+        products, measured = np.split(products, [covariates.stop + len(self.model.law.uneven)], axis=1)
 
         def among(
             model: VarianceModel, found: Moments, index: np.ndarray | slice, values: np.ndarray, *left: Any
         ) -> None:
             """`left` is the share of the scores' variances, of σ²'s degrees of freedom and of the spreads."""
-            if measured is not None:
+            if measured.size:
                 variance = squares[index] * found.unexplained / (self.model.residual_df * left[1])
                 factors = model.dispersions(
                     values, found.ratio, measured[index] / np.maximum(left[2], 1e-300), variance
@@ -215,20 +223,19 @@ class Scorer:
             found.ratio *= left[0] / np.reshape(left[1], (-1, 1))
 
         moments = everyone.variance.moments(products, mean, squares, explained)
-        if measured is not None:
+        if measured.size:
             among(everyone.variance, moments, slice(None), products, 1.0, 1.0, 1.0)
         if not len(lacking := np.flatnonzero((rate < 1) & (squares > 1e-9))):
             return moments, call_rates
         missing, even = self.finder.missing(rows, sums, lacking), np.zeros(len(lacking), bool)
         if len(few := np.flatnonzero(rate[lacking] >= 1 - MOST_MISSING)):
             index = lacking[few]
-            removed = everyone.without(missing, few, products[index, covariates])
-            even[few], whole = removed.even, products[index]
+            whole = products[index]  # As if everyone had a call.
             whole[:, 2 * p :] /= rate[index, None]
-            fitted = np.vecdot(products[index, covariates], removed.coefficients)
-            part = everyone.variance.moments(whole, mean[index], squares[index] / rate[index], fitted / rate[index])
+            removed = self.once(("removal", everyone), lambda: Removal(everyone)).of(missing, few, whole[:, covariates])
+            fitted, even[few] = explained[index] / rate[index] ** 2, removed.even
+            part = everyone.variance.moments(whole, mean[index], squares[index] / rate[index], fitted)
             part.scores += removed.bias
-            part.correlation += removed.change
             among(everyone.variance, part, index, whole, removed.left, removed.size, removed.spreads)
             moments.place(index, part)
         for people, numbers in _patterns(missing, np.flatnonzero(~even)):
@@ -243,19 +250,6 @@ class Scorer:
             for variant in index:
                 call_rates[variant] = cell_rates
         return moments, call_rates
-
-    def _weighted_squares(self, everyone: Everyone, rows: Rows, sums: GenotypeSums) -> np.ndarray | None:
-        """For dosages and uneven traits: Σ spread × (g - ḡ)², with each person's own variance under Φ divided out."""
-        if self.view.encoding != "dosage" or not len(self.model.law.uneven):
-            return None
-        free = self.n - 1 - self.model.covariate_basis.shape[1]
-
-        def projection() -> Projection:
-            diagonal = everyone.diagonal / everyone.diagonal.mean() * self.model.residual_df / free
-            return Projection(self.view, list(self.model.law.spreads / np.maximum(diagonal, 0.01)))
-
-        assert isinstance(rows, np.ndarray)
-        return self.once("squares", projection).of_squares(rows, sums)
 
     def _called(self, everyone: Everyone, missing: np.ndarray) -> tuple[Called, list[np.ndarray]]:
         """With the call rates of the jumps' cells. Merged data repeat their patterns, so the last few are kept."""

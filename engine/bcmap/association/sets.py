@@ -96,7 +96,10 @@ def _choose_members(
             for alike in _called_alike(batch, index, np.flatnonzero(counts <= tests.collapse_mac)):
                 called = scores.called[index[alike]]
                 typical = int(np.abs(called - np.average(called, weights=counts[alike])).argmin())
-                merged.append(collapse(batch.rows[index[alike]], flipped[index[alike]], typical))
+                as_published = scorer.model.published and scores.call_rates[index[alike[0]]] is None
+                merged.append(
+                    collapse(batch.rows[index[alike]], flipped[index[alike]], None if as_published else typical)
+                )
                 kept[alike] = False
                 added.append(given[alike].mean())
             index = np.append(index[kept], len(union) + np.arange(len(merged) - len(added), len(merged)))
@@ -155,21 +158,21 @@ def variant_weights(frequency: np.ndarray, scheme: str) -> np.ndarray:
     return 1 / np.sqrt(2 * frequency * (1 - frequency))
 
 
-def collapse(rows: np.ndarray, flipped: np.ndarray, typical: int) -> np.ndarray:
+def collapse(rows: np.ndarray, flipped: np.ndarray, typical: int | None) -> np.ndarray:
     """One row with each sample's largest minor allele count among `rows`.
 
     Carriers are lost with missing calls, so non-carriers must be too: they are missing where the row `typical` is.
     """
+    pattern = np.zeros_like(rows[0]) if typical is None else rows[typical]
     if rows.dtype == np.uint16:
         minor = np.where(flipped[:, None], 2 * DOSAGE_SCALE - rows.astype(np.int32), rows)
         largest = np.where(rows == MISSING_DOSAGE, 0, minor).max(axis=0, keepdims=True)
-        return np.where(
-            (rows[typical] == MISSING_DOSAGE) & (2 * largest < DOSAGE_SCALE), MISSING_DOSAGE, largest
-        ).astype(np.uint16)
+        largest[(pattern == MISSING_DOSAGE) & (2 * largest < DOSAGE_SCALE)] = MISSING_DOSAGE
+        return largest.astype(np.uint16)
     low, high = rows & 0x55, rows >> 1 & 0x55
     two = np.bitwise_or.reduce((high ^ flipped[:, None] * np.uint8(0x55)) & ~low, keepdims=True)
     one = np.bitwise_or.reduce(low & ~high, keepdims=True) & ~two
-    return one | two << 1 | (low[typical] & high[typical] & ~(one | two)) * np.uint8(3)
+    return one | two << 1 | (pattern & pattern >> 1 & 0x55 & ~(one | two)) * np.uint8(3)
 
 
 def _p_values(scorer: Scorer, variants: _Batch, sets: list[tuple[np.ndarray, np.ndarray]], system: int) -> np.ndarray:

@@ -51,11 +51,12 @@ def variance_shares(weights: np.ndarray, relatives: sparse.csr_array) -> np.ndar
 
     Halves could leave a group with small weights, whose relatives have large ones, less than nothing.
     """
-    pairs, shares = relatives.tocoo(), np.empty(weights.shape)
-    for a, column in enumerate(weights.T):
+    pairs, shares = sparse.tril(relatives, -1, format="coo"), relatives.diagonal()[:, None] * weights**2
+    for a, column in enumerate(np.ascontiguousarray(weights.T)):
         first, second = column[pairs.row], column[pairs.col]
-        terms = 2 * pairs.data * first**3 * second / np.maximum(first**2 + second**2, 1e-300)
-        shares[:, a] = np.bincount(pairs.row, terms, len(column))
+        terms = 2 * pairs.data * first * second / np.maximum(first**2 + second**2, 1e-300)
+        shares[:, a] += np.bincount(pairs.row, terms * first**2, len(column))
+        shares[:, a] += np.bincount(pairs.col, terms * second**2, len(column))
     return shares
 
 

@@ -59,16 +59,20 @@ def _multiply_tile(_typing: Any, values: Any, weights: Any, weight_start: Any, s
     return types.void(values, weights, types.int64, types.int64, out), generate
 
 
-def multiply_dosages(rows: np.ndarray, mean: np.ndarray, weights: np.ndarray, *, squared: bool = False) -> np.ndarray:
-    """Σ (g - mean) w over called samples, or with the difference `squared`. Shape (variants, columns)."""
+def multiply_dosages(rows: np.ndarray, mean: np.ndarray, weights: np.ndarray, n_plain: int) -> np.ndarray:
+    """Σ (g - mean) w over called samples, shape (variants, columns of `arrange_weights`).
+
+    After `n_plain` groups of columns, the difference is squared.
+    """
     products = np.zeros((len(rows) + TILE_VARIANTS, len(weights) * TILE_DIGITS))
-    _multiply(rows, mean * DOSAGE_SCALE, weights, squared, aligned_zeros((TILE_VARIANTS, _PANEL), np.float32), products)
-    return products[: len(rows)] / DOSAGE_SCALE ** (1 + squared)
+    _multiply(rows, mean * DOSAGE_SCALE, weights, n_plain, aligned_zeros((TILE_VARIANTS, _PANEL), np.float32), products)
+    products[:, n_plain * TILE_DIGITS :] /= DOSAGE_SCALE
+    return products[: len(rows)] / DOSAGE_SCALE
 
 
 @kernel
 def _multiply(
-    rows: np.ndarray, mean: np.ndarray, weights: np.ndarray, squared: bool, centred: np.ndarray, out: np.ndarray
+    rows: np.ndarray, mean: np.ndarray, weights: np.ndarray, n_plain: int, centred: np.ndarray, out: np.ndarray
 ) -> None:
     tile = np.empty((TILE_VARIANTS, TILE_DIGITS), np.float32)
     for start in range(0, rows.shape[1], _PANEL):
@@ -78,9 +82,10 @@ def _multiply(
                 values, target, centre = rows[first + i, start : start + size], centred[i], np.float32(mean[first + i])
                 for j in range(len(values)):
                     target[j] = np.float32(0) if values[j] == MISSING_DOSAGE else np.float32(values[j]) - centre
-                for j in range(len(values) * squared):
-                    target[j] *= target[j]
             for group in range(len(weights)):
+                for i in range(TILE_VARIANTS if group == n_plain else 0):
+                    for j in range(_PANEL):
+                        centred[i, j] *= centred[i, j] if first + i < len(rows) and j < size else np.float32(0)
                 weight_start = (group * weights.shape[1] + start // LANES) * TILE_DIGITS * VECTOR_BYTES
                 _multiply_tile(centred, weights, weight_start, size // LANES, tile)
                 for i in range(TILE_VARIANTS):

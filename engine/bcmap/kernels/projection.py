@@ -71,13 +71,24 @@ class SampleGroups:
 class Projection:
     """Computes Σ (g - mean) w over a view's samples for each w of `columns`; missing calls take the mean.
 
+    For dosages, Σ (g - mean)² w follows for each w of `of_squares`.
+
     The integers are held twice: as 8-bit digits for whole rows, and as 16-bit limbs, sample by sample, for lists.
     """
 
-    def __init__(self, view: GenotypeView, columns: Sequence[np.ndarray], digits: Sequence[int] | int = FINE) -> None:
+    def __init__(
+        self,
+        view: GenotypeView,
+        columns: Sequence[np.ndarray],
+        digits: Sequence[int] | int = FINE,
+        of_squares: Sequence[np.ndarray] = (),
+    ) -> None:
         self._n_samples, self._n_columns = len(view.slots), len(columns)
         if view.encoding == "dosage":
-            self._floats = dosages.arrange_weights(list(columns), view.slots, view.n_slots)
+            padding = [np.zeros(self._n_samples)] * (-len(columns) % TILE_DIGITS)
+            self._floats = dosages.arrange_weights([*columns, *padding, *of_squares], view.slots, view.n_slots)
+            self._n_plain = (len(columns) + len(padding)) // TILE_DIGITS
+            self._wanted = np.append(np.arange(len(columns)), self._n_plain * TILE_DIGITS + np.arange(len(of_squares)))
             return
         n_digits = np.array(np.broadcast_to(digits, self._n_columns))
         self._mask = SampleGroups(view).masks[0].view(np.uint64)
@@ -97,7 +108,7 @@ class Projection:
         if isinstance(rows, ListedRows):
             lists, products = rows, np.empty((0, 0), np.int32)
         elif rows.dtype == np.uint16:
-            return dosages.multiply_dosages(rows, sums.mean, self._floats)[:, : self._n_columns].copy()
+            return dosages.multiply_dosages(rows, sums.mean, self._floats, self._n_plain).take(self._wanted, axis=1)
         else:
             lists = self._worth_listing(rows, sums)
             products = packed.multiply_digits(rows, np.flatnonzero(lists.commons == calls.MISSING_CALL), self._digits)
@@ -105,10 +116,6 @@ class Projection:
         listed.sum_limbs(lists.commons, lists.spans, lists.slots, lists.codes, self._limbs, limbs)
         weights = self._digit_edges, self._limb_edges, self._sums, self._unit
         return _combine(lists.commons, sums.mean, products, limbs, *weights)
-
-    def of_squares(self, rows: np.ndarray, sums: GenotypeSums) -> np.ndarray:
-        """Σ (g - mean)² w, for dosages."""
-        return dosages.multiply_dosages(rows, sums.mean, self._floats, squared=True)[:, : self._n_columns]
 
     def _worth_listing(self, rows: np.ndarray, sums: GenotypeSums) -> ListedRows:
         """The carriers of rare variants. The others have 3 as their common call, and list their missing calls."""

@@ -153,6 +153,35 @@ def combine_rows(_typing: Any, out: Any, row: Any, rows: Any, factors: Any, firs
 
 
 @intrinsic
+def add_row(_typing: Any, sums: Any, rows: Any, row: Any, slopes: Any) -> Any:
+    """Add `rows[row]` to `sums[0]`, and the same times its product with `slopes` to `sums[1]`.
+
+    All are float32, and the rows are a multiple of 16 long.
+    """
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> Any:
+        sum_data, row_data, slope_data = (data_of(context, builder, signature.args[i], arguments[i]) for i in (0, 1, 3))
+        table, single = context.make_array(signature.args[1])(context, builder, arguments[1]), ir.FloatType()
+        stride, vector = cgutils.unpack_tuple(builder, table.strides)[0], ir.VectorType(single, LANES)
+        start, products = builder.mul(arguments[2], stride), cgutils.alloca_once_value(builder, vector(None))
+        with cgutils.for_range_slice(builder, I64(0), stride, I64(VECTOR_BYTES)) as (byte, _):
+            values = load(builder, row_data, builder.add(start, byte), vector)
+            term = builder.fmul(values, load(builder, slope_data, byte, vector))
+            builder.store(builder.fadd(builder.load(products), term), products)
+        lanes = single(0.0), builder.load(products)
+        product = call(builder, f"llvm.vector.reduce.fadd.v{LANES}f32", single, *lanes, fastmath=("reassoc",))
+        with cgutils.for_range_slice(builder, I64(0), stride, I64(VECTOR_BYTES)) as (byte, _):
+            values = load(builder, row_data, builder.add(start, byte), vector)
+            scaled = builder.fmul(values, broadcast(builder, product, LANES))
+            for offset, term in ((byte, values), (builder.add(stride, byte), scaled)):
+                target = pointer(builder, sum_data, offset, vector)
+                builder.store(builder.fadd(builder.load(target, align=1), term), target, align=1)
+        return context.get_dummy_value()
+
+    return types.void(sums, rows, types.int64, slopes), generate
+
+
+@intrinsic
 def population_count(_typing: Any, word: Any) -> Any:
     def generate(_context: Any, builder: ir.IRBuilder, _signature: Any, arguments: Any) -> Any:
         return builder.ctpop(arguments[0])

@@ -10,9 +10,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+EXACT_FROM = 3  # In -log10 p.
 _RELATED = 0.09  # Below first cousins' 0.125, and above the noise in Φ.
 _ENOUGH_CLUSTERS = 50
-_EFFECTIVE_FAMILIES = 2.5, 4
+_FEW_FAMILIES = (4.5, 6.5), (2.5, 8)  # At these -log10 p, carriers worth so many families get the exact tail in full.
 _STEPS_PER_DEVIATION = 8
 _MAX_STEPS = 4096
 
@@ -24,12 +25,15 @@ def carrier_families(relatives: sparse.csr_array, people: np.ndarray) -> np.ndar
     return connected_components(relatives[people][:, people] > _RELATED, directed=False)[1]
 
 
-def lumpiness(families: np.ndarray, dosages: np.ndarray) -> float:
-    """From 0 for carriers who are as good as several independent families, or all unrelated, to 1 for hardly more than one."""
-    if len(np.unique(families)) == len(families):
-        return 0.0
-    alleles = np.bincount(families, dosages)
-    return float(np.interp(alleles.sum() ** 2 / (alleles @ alleles), _EFFECTIVE_FAMILIES, [1, 0]))
+def exact_part(families: np.ndarray, dosages: np.ndarray, log_p: float) -> float:
+    """How far the exact tail replaces a saddlepoint's `log_p`, from 0 to 1 with no jump.
+
+    The fewer families the carriers are worth, the sooner the smooth tail fails. Where it holds it is kept, because only
+    variants that it has picked can be given the exact one, which then makes small p-values too rare.
+    """
+    alleles, depth = np.bincount(families, dosages), -log_p / np.log(10)
+    effective, most = alleles.sum() ** 2 / (alleles @ alleles), np.interp(depth, *_FEW_FAMILIES)
+    return float(np.interp(effective / most, [1, 1.6], [1, 0]) * np.clip(depth - EXACT_FROM, 0, 1))
 
 
 class ClustersBySize:
