@@ -3,14 +3,18 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from coalescent import Coalescent
+from messy_studies import Admixture, Batches, Dosages, Inversion, OnX, Twist, UnequalSpread
+
 from bcmap.simulation import Genome, Population, Traits, preset
 
-INF = float("inf")
 Bounds = dict[float, tuple[float, float]]  # Nominal level: the range allowed for observed over nominal.
 
-COMMON: Bounds = {1e-3: (0.7, 1.3), 1e-4: (0.7, 1.3), 1e-5: (0, 1.5)}
-RARE: Bounds = {1e-2: (0.5, INF), 1e-4: (0, 1.5), 1e-5: (0, 2)}
-SETS: Bounds = {1e-4: (0, 1.5)}
+COMMON: Bounds = {1e-3: (0.7, 1.3), 1e-4: (0.7, 1.3), 1e-5: (0.6, 1.3)}
+RARE: Bounds = {1e-2: (0.6, 1.3), 1e-3: (0.6, 1.3), 1e-4: (0.5, 1.5), 1e-5: (0.3, 2)}
+MESSY: Bounds = {1e-2: (0.6, 1.3), 1e-3: (0.6, 1.3), 1e-4: (0.5, 1.5)}
+SETS: Bounds = {1e-2: (0.5, 1.3), 1e-3: (0.5, 1.5), 1e-4: (0.5, 1.5)}
+MEAN = 0.97, 1.03  # Of χ² over its degrees of freedom.
 
 
 @dataclass(frozen=True)
@@ -30,11 +34,7 @@ class Scenario:
     replicates: int = 10
     options: dict[str, Any] = field(default_factory=dict)
     of_sets: bool = False
-    on_x: bool = False
-
-    @property
-    def mean_bounds(self) -> tuple[float, float]:
-        return (0.97, 1.03) if self.bounds == COMMON else (0, INF)
+    twist: Twist = field(default_factory=Twist)
 
 
 def _paper(title: str, name: str, **changes: Any) -> Scenario:
@@ -58,13 +58,32 @@ def _rare(title: str, population: Population, prevalence: float, null: Genome, s
 
 
 def _sets(title: str, population: Population, traits: Traits, null: Genome) -> Scenario:
-    return Scenario(title, population, Genome(n_variants=10_000), traits, null, SETS, 1, 50, of_sets=True)
+    return Scenario(title, population, Genome(n_variants=10_000), traits, null, SETS, 1, 25, of_sets=True)
 
 
 def _on_x(title: str, population: Population, traits: Traits, null: Genome, bounds: Bounds) -> Scenario:
-    return Scenario(title, population, Genome(n_variants=20_000), traits, null, bounds, 1, 11, on_x=True)
+    return Scenario(title, population, Genome(n_variants=20_000), traits, null, bounds, 1, 11, twist=OnX())
 
 
+def _messy(title: str, twist: Twist, **changes: Any) -> Scenario:
+    null = Genome(n_variants=240_000, frequencies=(0.005, 0.5), log_uniform=True)
+    plain = Scenario(
+        title,
+        Population(n_samples=2400, family_share=0.3),
+        Genome(n_variants=10_000),
+        Traits(),
+        null,
+        MESSY,
+        1,
+        10,
+        twist=twist,
+    )
+    return replace(plain, **changes)
+
+
+_UNRELATED = Population(n_samples=2400, family_share=0, n_populations=1)
+_RARE_SETS = {"null": Genome(n_variants=300_000, frequencies=(0.001, 0.02), log_uniform=True, set_size=20)}
+_RARE_SETS |= {"bounds": SETS, "replicates": 24, "of_sets": True, "options": {"kinship_model": "sparse"}}
 _PEDIGREES = Population(n_samples=1984)
 _LOW_FREQUENCY = Genome(n_variants=500_000, frequencies=(0.0005, 0.05), log_uniform=True)
 
@@ -103,4 +122,33 @@ SCENARIOS = {
         Genome(n_variants=1_000_000, maf=0.01),
         RARE,
     ),
+    "coalescent": _messy(
+        "Coalescent LD in three populations",
+        Coalescent(),
+        population=_UNRELATED,
+        null=Genome(n_variants=100_000),
+        replicates=40,
+        options={"kinship_model": "sparse"},
+    ),
+    "inversion": _messy("An inversion with a large effect", Inversion()),
+    "batches": _messy("Batches with more cases and missing calls", Batches()),
+    "admixture": _messy("Four ancestries, admixture, private alleles", Admixture(), population=_UNRELATED),
+    "spread": _messy("Unequal variances and skew", UnequalSpread(), traits=Traits(kinds=("quantitative",) * 3)),
+    "spread-single": _messy(
+        "The same, single, unrelated",
+        UnequalSpread(),
+        traits=Traits(kinds=("quantitative",) * 3),
+        population=_UNRELATED,
+        genome=Genome(n_variants=50_000),
+        options={"kinship_model": "single"},
+    ),
+    "dosages": _messy("Dosages of unequal quality", Dosages()),
+    "twenty": _messy(
+        "20 traits, half with 5% cases",
+        Twist(),
+        traits=Traits(kinds=("binary", "quantitative") * 10, prevalence=0.05, correlation=0.3),
+        options={"kinship_model": "sparse"},
+    ),
+    "sets-batches": _messy("Sets of 20 rare variants, in batches", Batches(), **_RARE_SETS),
+    "sets-admixture": _messy("The same, in four ancestries", Admixture(), population=_UNRELATED, **_RARE_SETS),
 }

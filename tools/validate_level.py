@@ -3,7 +3,7 @@
     python tools/validate_level.py [SCENARIO ...] [--keep DIR] [--plot FILE] [--quick]
 
 The full run takes about an hour of CPU time. With --keep, finished scenarios are not run again. --quick runs a
-hundredth or less of four scenarios and judges them at the levels that so few tests can show.
+hundredth or less of six scenarios and judges them at the levels that so few tests can show.
 """
 
 import argparse
@@ -15,28 +15,23 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from chromosome_x import XGenotypes, sex_dependent
 from harness import column, conclude, fit, make_store, model_of, print_table, scan
-from level_scenarios import SCENARIOS, Bounds, Scenario
-from threadpoolctl import threadpool_limits
+from level_scenarios import MEAN, SCENARIOS, Bounds, Scenario
 
 from bcmap import Tests
-from bcmap.association.model import ScoreModel
-from bcmap.association.scores import Scorer
-from bcmap.association.selection import Selection, resolve_sets
-from bcmap.association.sets import scan_sets
-from bcmap.pipeline.scanning import set_batches
 from bcmap.simulation import simulate_study
-from bcmap_storage.location import locate
 from bcmap_storage.store.reader import Store
 
 EDGES = np.arange(0, 801) / 100  # Of -log10 p.
 LEVELS = (1e-2, 1e-3, 1e-4, 1e-5)
+LEAST_EXPECTED = 20
 QUICK: dict[str, Bounds] = {
     "missing": {1e-2: (0.7, 1.3)},
-    "rare": {1e-2: (0.5, 1.3), 1e-3: (0, 1.5)},
+    "rare": {1e-2: (0.6, 1.3), 1e-3: (0.5, 1.5)},
     "x": {1e-2: (0.8, 1.2)},
-    "sets-rare": {1e-1: (0.6, 1.2), 1e-2: (0, 1.5)},
+    "batches": {1e-2: (0.6, 1.3), 1e-3: (0.5, 1.5)},
+    "admixture": {1e-2: (0.6, 1.3), 1e-3: (0.5, 1.5)},
+    "sets-rare": {1e-1: (0.6, 1.2), 1e-2: (0.4, 1.5)},
 }
 
 Tally = dict[str, list[float]]
@@ -55,12 +50,12 @@ def run_scenario(scenario: Scenario, measure: Callable[[Store, Path], dict[str, 
         first = simulate_study(scenario.population, scenario.genome, scenario.traits, seed=seed + number)
         with tempfile.TemporaryDirectory() as name:
             folder, null = Path(name), first.null_genotypes(scenario.null, seed=seed + number)
-            markers = make_store(first.genotypes, folder / "markers")
-            tested = make_store(XGenotypes(null, seed) if scenario.on_x else null, folder / "null")
+            markers = make_store(scenario.twist.markers(first), folder / "markers")
+            tested = make_store(scenario.twist.tested(first, null), folder / "null")
             replace(first, genotypes=null).sets.to_csv(folder / "sets.tsv", sep="\t", index=False)
             for replicate in range(scenario.replicates):
                 study = first.replicate(1000 * seed + replicate) if replicate else first
-                options = scenario.options | (sex_dependent(study, replicate) if scenario.on_x else {})
+                options = scenario.options | scenario.twist.options(study, np.random.default_rng([seed, replicate]))
                 fit(model_of(study, markers, **options), folder / "out")
                 for key, values in measure(tested, folder).items():
                     totals[key] = totals.get(key, 0) + values
@@ -68,20 +63,13 @@ def run_scenario(scenario: Scenario, measure: Callable[[Store, Path], dict[str, 
 
 
 def measure_sets(store: Store, folder: Path) -> dict[str, np.ndarray]:
-    """The scan's set tests, without the single-variant tests of their members."""
-    scorer, tests = (
-        Scorer(ScoreModel.load(locate(folder) / "out" / "null_model.zarr"), store),
-        Tests(sets=folder / "sets.tsv"),
-    )
-    sets = resolve_sets(store.variants, tests, Selection(len(store.variants)), scorer.system_of_contig, None)
-    with threadpool_limits(1):
-        batches = set_batches([members for members in sets if not members.note], scorer.view.row_bytes)
-        p_values = np.array([result.p_values for batch in batches for result in scan_sets(scorer, batch, tests)])
-    return {"headline": at_least(p_values[:, 0]), "published": at_least(p_values[:, 3])}
+    scan(store, out := folder / "out", Tests(sets=folder / "sets.tsv", jasper_below=0))
+    names = {"headline": "set_neg_log_10_p_value", "published": "set_neg_log_10_p_avg"}
+    return {key: at_least(column(out, name)) for key, name in names.items()}
 
 
 def measure_variants(store: Store, folder: Path) -> dict[str, np.ndarray]:
-    scan(store, out := folder / "out")
+    scan(store, out := folder / "out", Tests(jasper_below=0))
     names = {"headline": "neg_log_10_p_value", "published": "neg_log_10_p_asymptotic", "traits": "neg_log_10_p_trait"}
     counts = {key: at_least(column(out, name).ravel()) for key, name in names.items()}
     return counts | {"chi2": np.array([np.nansum(column(out, "chi2")), column(out, "df").sum()])}
@@ -91,16 +79,17 @@ def excess(counts: list[float], level: float) -> float:
     return counts[round(-100 * np.log10(level))] / counts[0] / level
 
 
-def judge(scenario: Scenario, tally: Tally, least_tests: float) -> list[str]:
-    """Single traits must meet the upper bounds too."""
-    failures = [f"only {tally['headline'][0]:,} tests"] * (tally["headline"][0] < least_tests)
+def judge(scenario: Scenario, tally: Tally) -> list[str]:
+    """Single traits must meet the bounds too. The published model's χ² is not corrected, and so is not judged."""
+    failures = []
     for level, (low, high) in scenario.bounds.items():
-        if not low <= (value := excess(tally["headline"], level)) <= high:
-            failures.append(f"{value:.2f} times nominal at {level:g}")
-        if "traits" in tally and (value := excess(tally["traits"], level)) > high:
-            failures.append(f"single traits {value:.2f} times nominal at {level:g}")
-    low, high = scenario.mean_bounds
-    if "chi2" in tally and not low <= (mean := tally["chi2"][0] / tally["chi2"][1]) <= high:
+        if (expected := level * tally["headline"][0]) < LEAST_EXPECTED:
+            failures.append(f"only {expected:.0f} false positives expected at {level:g}")
+        for key, name in (("headline", ""), ("traits", "single traits ")):
+            if key in tally and not low <= (value := excess(tally[key], level)) <= high:
+                failures.append(f"{name}{value:.2f} times nominal at {level:g}")
+    corrected = "chi2" in tally and scenario.options.get("kinship_model") != "single"
+    if corrected and not MEAN[0] <= (mean := tally["chi2"][0] / tally["chi2"][1]) <= MEAN[1]:
         failures.append(f"mean chi2/df {mean:.3f}")
     return [f"{scenario.title}: {failure}" for failure in failures]
 
@@ -167,8 +156,7 @@ def main() -> None:
     print_table(header, (row(chosen[name], tally) for name, tally in tallies.items()))
     if options.plot:
         plot(tallies, options.plot)
-    least = {name: 0 if options.quick else 1e6 if scenario.of_sets else 1e7 for name, scenario in chosen.items()}
-    conclude([failure for name, tally in tallies.items() for failure in judge(chosen[name], tally, least[name])])
+    conclude([failure for name, tally in tallies.items() for failure in judge(chosen[name], tally)])
 
 
 if __name__ == "__main__":
