@@ -66,15 +66,16 @@ def null_law(
         if not members.all() or spread.std() > _UNEVEN * spread.mean():
             spreads[a] = spread
     joint, limit = weights.joint / np.sqrt(np.diag(weights.covariance)), 128 * min(max(n_traits, 2), 8)
-    jumps = [Jumps.of(clusters, rates, joint, np.ones(n), limit, spreads, rarer)]
+    uneven = {a: (weights.own[:, a], spread) for a, spread in spreads.items()}
+    jumps = [Jumps.of(clusters, rates, joint, np.ones(n), limit, uneven, rarer)]
     for a, members in enumerate(observed.T):
-        own = {0: spreads[a]} if a in spreads else {}
+        own = {0: uneven[a]} if a in spreads else {}
         jumps.append(Jumps.of(clusters, rates, weights.own[:, [a]], members, _OWN_JUMPS, own, rarer[:, [a]]))
-    uneven, stacked = np.array(list(spreads), np.int64), np.reshape(list(spreads.values()), (-1, n))
+    traits, stacked = np.array(list(spreads), np.int64), np.reshape(list(spreads.values()), (-1, n))
     whitened = joint @ symmetric_power(to_correlation(weights.covariance), -0.5)
     sharing, own_weights = sharing_variances(relatives, haploid), (weights.own / np.sqrt(weights.own_variance)).T
     wobble = [_wobble(sharing, values) for values in (whitened, *own_weights[:, :, None])]
-    return NullLaw(uneven, stacked, SparseRows.of(clusters), rates, tuple(jumps), np.array(wobble))
+    return NullLaw(traits, stacked, SparseRows.of(clusters), rates, tuple(jumps), np.array(wobble))
 
 
 def _wobble(sharing: sparse.coo_array, whitened: np.ndarray) -> float:

@@ -90,8 +90,11 @@ class Test:
         called = scores.called if trait is None else scores.own_called[:, trait]
         frequency = scores.frequency if trait is None else scores.own_total[:, trait] / (2 * called)
         frequency = np.where(flipped, 1 - frequency, frequency)
-        weighted = scores.weighted_frequency[:, uneven if trait is None else uneven[uneven == trait]]
-        rates = jumps.rates * jumps.tilted(np.where(flipped[:, None], 1 - weighted, weighted) / frequency[:, None])
+        ratio = scores.ratio[:, self._scorer.n_traits + (uneven if trait is None else uneven[uneven == trait])]
+        overall = (
+            scores.frequency * (1 - scores.frequency) / (frequency * (1 - frequency))
+        )  # Over the trait's people's.
+        rates = jumps.rates * jumps.tilted(ratio * overall[:, None])
         for row, call_rates in enumerate(scores.call_rates):
             if call_rates is not None:
                 rates[row] *= call_rates[self._number]

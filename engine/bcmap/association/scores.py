@@ -2,29 +2,24 @@
 
 import math
 import threading
-from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from functools import lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from scipy import sparse
 
-from bcmap.association.missing_calls import MOST_MISSING, Called, Everyone, Removal
 from bcmap.association.model import ScoreModel
+from bcmap.association.moments import SharedParts, SystemMoments
 from bcmap.association.ploidy import Ploidy
 from bcmap.association.reading import GenotypeReader
-from bcmap.association.variance import Moments, VarianceModel
 from bcmap.errors import InputError
-from bcmap.kernels.carriers import CarrierFinder, Carriers
+from bcmap.kernels.carriers import CarrierFinder
 from bcmap.kernels.dosages import sum_cubes
 from bcmap.kernels.jit import kernel
-from bcmap.kernels.projection import COARSE, FINE, GenotypeSums, Projection, Rows, SampleGroups
+from bcmap.kernels.projection import GenotypeSums, Rows, SampleGroups
 from bcmap.kernels.small_matrices import solve_subset
-from bcmap.tails.jumps import cell_people
 from bcmap_storage.contigs import find_contig
 from bcmap_storage.sources.base import Samples
 from bcmap_storage.store.reader import Store
@@ -34,7 +29,6 @@ T = TypeVar("T")
 MIN_UNEXPLAINED = 1e-4  # A variant with a smaller share of its variance left after the covariates is not tested.
 _MIN_TRAIT_RATIO = 1e-6
 _SOFT = 0.9  # Dosages with a lower dispersion are not like hard calls.
-_PATTERNS = 8
 _LEAST_CORRELATION = 0.25  # A variant's correlation matrix is kept above this multiple of the model's.
 
 
@@ -62,10 +56,10 @@ class Scores:
         They are the published ones under the published model, and otherwise those that agree with `statistic`.
     own_called, own_total, weighted_frequency : (variants, traits)
         Called samples and effect alleles among the people who have each trait, and `Moments.frequency`.
+    ratio, call_rates
+        As in `Moments`.
     skewness
-        Of dosages.
-    call_rates
-        None, or for calls that are missing unevenly the call rates of the cells of each of `NullLaw.jumps`.
+        Of uncertain dosages, and 0 for others.
     """
 
     called: np.ndarray
@@ -85,6 +79,7 @@ class Scores:
     own_called: np.ndarray
     own_total: np.ndarray
     weighted_frequency: np.ndarray
+    ratio: np.ndarray
     skewness: np.ndarray
     call_rates: np.ndarray
 
@@ -150,131 +145,36 @@ class Scorer:
 
     @property
     def finder(self) -> CarrierFinder:
-        return self.once("finder", lambda: CarrierFinder(self.view))
+        return self._shared().finder
 
     def correlation(self, system: int) -> np.ndarray:
-        return self._everyone(system).correlation
+        return self._moments(system).everyone.correlation
 
-    def _everyone(self, system: int) -> Everyone:
-        return self.once(("everyone", system), lambda: Everyone(self.model, system))
+    def _shared(self) -> SharedParts:
+        return self.once("shared", lambda: SharedParts(self.model, self.view, self._subsets))
 
-    def _projection(self, system: int) -> Projection:
-        weights, coarse = self.model.weights[system], [*self.model.covariate_basis.T, *self.model.law.spreads]
-        digits = [FINE] * 2 * self.n_traits + [COARSE] * len(coarse)
-        # Dosages' squares are taken with each person's own variance under Φ divided out.
-        diagonal, free = self._everyone(system).diagonal, self.n - 1 - self.model.covariate_basis.shape[1]
-        of_squares = self.model.law.spreads / np.maximum(
-            diagonal / diagonal.mean() * self.model.residual_df / free, 0.01
-        )
-        return Projection(self.view, [*weights.joint.T, *weights.own.T, *coarse], digits, list(of_squares))
+    def _moments(self, system: int) -> SystemMoments:
+        return self.once(("moments", system), lambda: SystemMoments(self._shared(), system))
 
     def scores(self, rows: Rows, sums: GenotypeSums, system: int, min_count: float) -> Scores:
         """A trait is tested if its people have at least `min_count` minor alleles."""
-        everyone, mean, p = self._everyone(system), sums.mean, self.n_traits
-        products = self.once(("projection", system), lambda: self._projection(system))(rows, sums)
-        coefficients = products[:, 2 * p : 2 * p + self.model.covariate_basis.shape[1]]
-        squares = sums.squares[:, 0] - sums.total[:, 0] * mean
-        # Coarse covariate weights are ample until the residual is a small difference of large numbers.
-        if len(close := np.flatnonzero(2 * (explained := np.vecdot(coefficients, coefficients)) > squares + 1e-9)):
-            coefficients[close] = self._fine_coefficients(rows, sums, close)
-            explained = np.vecdot(coefficients, coefficients)
-        moments, call_rates = self._moments(everyone, rows, sums, products, squares, explained)
+        everyone, (moments, *imputed) = self._moments(system).everyone, self._moments(system).of(rows, sums)
+        found = moments.scores, moments.ratio * moments.left, moments.correlation, moments.unexplained
         groups = sums.called, sums.total, sums.squares, self.n, self.variability, self._group_of_trait
         model = self.model.residual_df, everyone.variances, everyone.correlation, self.model.published
-        found = moments.scores, moments.ratio, moments.correlation, moments.unexplained, products, explained
-        standardised = _standardise(*found, *groups, *model, float(min_count))
+        standardised = _standardise(*found, *imputed, *groups, *model, float(min_count))
         own = [values[:, self._group_of_trait] for values in (sums.called, sums.total)]
-        skewness = np.zeros(len(mean))
+        tails = moments.ratio, self._skewness(rows, sums), moments.call_rates
+        return Scores(*standardised, moments.unexplained, *own, moments.frequency, *tails)
+
+    def _skewness(self, rows: Rows, sums: GenotypeSums) -> np.ndarray:
+        skewness = np.zeros(len(sums.total))
         if isinstance(rows, np.ndarray) and rows.dtype == np.uint16:
+            mean, squares = sums.mean, sums.centred_squares
             soft = np.flatnonzero((squares > 0) & (squares < _SOFT * sums.total[:, 0] * (1 - mean / 2)))
             cubes = sum_cubes(rows, soft, mean, self.groups.masks[0])
             skewness[soft] = cubes / squares[soft] ** 1.5 * np.sqrt(sums.called[soft, 0])
-        return Scores(*standardised, moments.unexplained, *own, moments.frequency, skewness, call_rates)
-
-    def _fine_coefficients(self, rows: Rows, sums: GenotypeSums, index: np.ndarray) -> np.ndarray:
-        fine = self.once("covariates", lambda: Projection(self.view, list(self.model.covariate_basis.T)))
-        return fine(rows[index], sums.take(index))
-
-    def _moments(
-        self,
-        everyone: Everyone,
-        rows: Rows,
-        sums: GenotypeSums,
-        products: np.ndarray,
-        squares: np.ndarray,
-        explained: np.ndarray,
-    ) -> tuple[Moments, np.ndarray]:
-        """With `Scores.call_rates`. Ratios are to σ² with missing calls as 0."""
-        mean, rate, p = sums.mean, sums.called[:, 0] / self.n, self.n_traits
-        call_rates = np.full(len(mean), None)
-        covariates = slice(2 * p, 2 * p + self.model.covariate_basis.shape[1])
-        products, measured = np.split(products, [covariates.stop + len(self.model.law.uneven)], axis=1)
-
-        def among(
-            model: VarianceModel, found: Moments, index: np.ndarray | slice, values: np.ndarray, *left: Any
-        ) -> None:
-            """`left` is the share of the scores' variances, of σ²'s degrees of freedom and of the spreads."""
-            if measured.size:
-                variance = squares[index] * found.unexplained / (self.model.residual_df * left[1])
-                factors = model.dispersions(
-                    values, found.ratio, measured[index] / np.maximum(left[2], 1e-300), variance
-                )
-                found.ratio[:, np.append(uneven := self.model.law.uneven, p + uneven)] *= np.tile(factors, 2)
-            found.ratio *= left[0] / np.reshape(left[1], (-1, 1))
-
-        moments = everyone.variance.moments(products, mean, squares, explained)
-        if measured.size:
-            among(everyone.variance, moments, slice(None), products, 1.0, 1.0, 1.0)
-        if not len(lacking := np.flatnonzero((rate < 1) & (squares > 1e-9))):
-            return moments, call_rates
-        missing, even = self.finder.missing(rows, sums, lacking), np.zeros(len(lacking), bool)
-        if len(few := np.flatnonzero(rate[lacking] >= 1 - MOST_MISSING)):
-            index = lacking[few]
-            whole = products[index]  # As if everyone had a call.
-            whole[:, 2 * p :] /= rate[index, None]
-            removed = self.once(("removal", everyone), lambda: Removal(everyone)).of(missing, few, whole[:, covariates])
-            fitted, even[few] = explained[index] / rate[index] ** 2, removed.even
-            part = everyone.variance.moments(whole, mean[index], squares[index] / rate[index], fitted)
-            part.scores += removed.bias
-            among(everyone.variance, part, index, whole, removed.left, removed.size, removed.spreads)
-            moments.place(index, part)
-        for people, numbers in _patterns(missing, np.flatnonzero(~even)):
-            index, (called, cell_rates) = lacking[numbers], self._called(everyone, people)
-            values = products[index]
-            if covariates.stop > covariates.start:
-                values[:, covariates] = self._fine_coefficients(rows, sums, index)
-            of_groups = sums.total[index, 1:] - mean[index, None] * sums.called[index, 1:]
-            part = called.moments(values, of_groups, mean[index], squares[index])
-            among(called.variance, part, index, values, called.left, called.size, called.spreads)
-            moments.place(index, part)
-            for variant in index:
-                call_rates[variant] = cell_rates
-        return moments, call_rates
-
-    def _called(self, everyone: Everyone, missing: np.ndarray) -> tuple[Called, list[np.ndarray]]:
-        """With the call rates of the jumps' cells. Merged data repeat their patterns, so the last few are kept."""
-
-        def make(everyone: Everyone, people: bytes) -> tuple[Called, list[np.ndarray]]:
-            called = np.ones(self.n, bool)
-            called[np.frombuffer(people, missing.dtype)] = False
-            cell_rates = [(cells @ called).astype(np.float32) for cells in self.once("cells", self._cell_people)]
-            return Called(everyone, called, self._subsets), cell_rates
-
-        return self.once("called", lambda: lru_cache(_PATTERNS)(make))(everyone, missing.tobytes())
-
-    def _cell_people(self) -> list[sparse.csr_array]:
-        law, members = self.model.law, [np.ones(self.n), *self.model.observed.T]
-        return [
-            cell_people(law.clusters.matrix, law.rates, j.cells, m) for j, m in zip(law.jumps, members, strict=True)
-        ]
-
-
-def _patterns(missing: Carriers, numbers: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The people without a call, and the variants among `numbers` that lack just those."""
-    groups = defaultdict(list)
-    for number in numbers:
-        groups[np.sort(missing.of_variant(number)[0]).tobytes()].append(number)
-    return [(np.frombuffer(people, missing.people.dtype), np.array(alike)) for people, alike in groups.items()]
+        return skewness
 
 
 def _place_samples(samples: Samples, store: Store) -> np.ndarray:

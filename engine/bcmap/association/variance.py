@@ -25,21 +25,27 @@ class Moments:
 
     Attributes
     ----------
-    scores, ratio : (variants, 2 x traits)
-        Hg for the joint weights and then each trait's own; and their variances over the model's, which are σ²HΦH'.
+    scores : (variants, 2 x traits)
+        Hg for the joint weights, and then for each trait's own.
+    ratio, left : (variants, 2 x traits)
+        Their variances are σ²HΦH' times these: the first from the covariates, and the second from missing calls.
     correlation : (variants, traits, traits)
         Of the joint scores.
     frequency : (variants, traits)
         The effect allele's, with each person weighted by their share.
     unexplained
         The share of the genotype's variance that the covariates leave.
+    call_rates
+        None, or for calls that are missing unevenly the call rates of the cells of each of `NullLaw.jumps`.
     """
 
     scores: np.ndarray
     ratio: np.ndarray
+    left: np.ndarray
     correlation: np.ndarray
     frequency: np.ndarray
     unexplained: np.ndarray
+    call_rates: np.ndarray
 
     def place(self, index: np.ndarray, part: "Moments") -> None:
         for name, values in vars(self).items():
@@ -51,13 +57,15 @@ def variance_shares(weights: np.ndarray, relatives: sparse.csr_array) -> np.ndar
 
     Halves could leave a group with small weights, whose relatives have large ones, less than nothing.
     """
-    pairs, shares = sparse.tril(relatives, -1, format="coo"), relatives.diagonal()[:, None] * weights**2
-    for a, column in enumerate(np.ascontiguousarray(weights.T)):
-        first, second = column[pairs.row], column[pairs.col]
-        terms = 2 * pairs.data * first * second / np.maximum(first**2 + second**2, 1e-300)
-        shares[:, a] += np.bincount(pairs.row, terms * first**2, len(column))
-        shares[:, a] += np.bincount(pairs.col, terms * second**2, len(column))
-    return shares
+    return np.column_stack(
+        [column * (_divided(relatives, column**2) @ column) for column in np.array(weights.T, order="C")]
+    )
+
+
+def _divided(relatives: sparse.csr_array, squares: np.ndarray) -> sparse.csr_array:
+    own = np.repeat(squares, np.diff(relatives.indptr))
+    entries = 2 * relatives.data * own / np.maximum(own + squares[relatives.indices], 1e-300)
+    return sparse.csr_array((entries, relatives.indices, relatives.indptr), relatives.shape)
 
 
 def orthonormaliser(gram: np.ndarray, least: float) -> np.ndarray:
@@ -88,12 +96,17 @@ class VarianceModel:
         shares = np.column_stack([variance_shares(np.hstack([joint, weights[:, p:]]), relatives), diagonal])
         totals = np.maximum(shares.sum(axis=0), 1e-300)
         shares /= totals  # The last are the shares in σ².
+        # What an uneven trait's shares have beyond its spread and the covariates is the chance of a few large weights.
+        chance = shares[:, p + uneven] - spreads.T / self._totals
+        own_basis = covariates @ orthonormaliser(covariates.T @ covariates, 1e-7)
+        chance -= own_basis @ (own_basis.T @ chance)
+        shares[:, np.append(uneven, p + uneven)] -= np.tile(chance, 2)
         self.variances, self._correlation = totals[:-1], _correlation_of(joint.T @ (relatives @ joint))
-        # How the correlations change is taken from the people's own terms, which cannot cancel.
-        joint *= np.sqrt(diagonal[:, None] / np.maximum(diagonal @ joint**2, 1e-300))
-        cross = np.reshape([(joint.T * column) @ joint for column in basis.T], (-1, p, p))
+        joint /= np.sqrt(totals[:p])
+        partners = _divided(relatives, np.vecdot(joint, joint)) @ joint
+        cross = np.reshape([(joint.T * column) @ partners for column in basis.T], (-1, p, p))
         quadratic = np.reshape([(basis.T * column) @ basis for column in shares.T], (2 * p + 1, *[basis.shape[1]] * 2))
-        self._sums = basis.T @ shares, quadratic, joint.T @ joint, cross
+        self._sums = basis.T @ shares, quadratic, (cross + cross.mT) / 2
 
     def moments(self, products: np.ndarray, mean: np.ndarray, squares: np.ndarray, explained: np.ndarray) -> Moments:
         """`products` are with the weights, the covariates and the spreads. `explained` is a part of `squares`."""
@@ -102,8 +115,9 @@ class VarianceModel:
         means[:, self._uneven] = np.clip(mean[:, None] + products[:, first:] / self._totals, 0, 2)
         variants = products[:, 2 * p :] @ self._transform, mean, means, squares, explained
         ratio, correlation = _ratios(*variants, self._n, self._n_leading, self._correlation, *self._sums)
+        scores, unexplained = products[:, : 2 * p].copy(), 1 - explained / np.maximum(squares, 1e-300)
         return Moments(
-            products[:, : 2 * p].copy(), ratio, correlation, means / 2, 1 - explained / np.maximum(squares, 1e-300)
+            scores, ratio, np.ones(ratio.shape), correlation, means / 2, unexplained, np.full(len(mean), None)
         )
 
     def dispersions(
@@ -151,7 +165,6 @@ def _ratios(
     base: np.ndarray,
     linear: np.ndarray,
     quadratic: np.ndarray,
-    own_terms: np.ndarray,
     cross: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Coefficients after the leading ones count as far as they stand out from chance, which spares rare variants."""
@@ -184,11 +197,10 @@ def _ratios(
                 correlation[v, a, b] = base[a, b]
         for a in range(p if used else 0):
             for b in range(a + 1):
-                moved[a, b] = even * own_terms[a, b]
+                moved[a, b] = even * base[a, b]
                 for k in range(used):
                     moved[a, b] += (1 - mean[v]) * gamma[k] * cross[k, a, b]
             for b in range(a):
                 if min(moved[a, a], moved[b, b]) > _LEAST_MOVED * even:
-                    change = moved[a, b] / math.sqrt(moved[a, a] * moved[b, b]) - own_terms[a, b]
-                    correlation[v, a, b] = correlation[v, b, a] = base[a, b] + change
+                    correlation[v, a, b] = correlation[v, b, a] = moved[a, b] / math.sqrt(moved[a, a] * moved[b, b])
     return ratio, correlation

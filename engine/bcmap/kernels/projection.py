@@ -35,6 +35,10 @@ class GenotypeSums:
         """Over the first group, which is all the view's samples; 0 if none is called."""
         return self.total[:, 0] / np.maximum(self.called[:, 0], 1)
 
+    @property
+    def centred_squares(self) -> np.ndarray:
+        return self.squares[:, 0] - self.total[:, 0] * self.mean
+
     def differing(self, n: int, commons: np.ndarray | int) -> np.ndarray:
         """How many of `n` hard calls are not `commons` (0 or 2), or are missing where that is 3."""
         missing, twos = n - self.called[:, 0], (self.squares[:, 0] - self.total[:, 0]) / 2

@@ -15,6 +15,9 @@ from scipy import sparse
 _POWERS = np.sinh(np.linspace(-3, 3, 25))
 _LEAST_SPREAD = 1e-3  # Of its mean, so that it has a logarithm.
 
+Uneven = dict[int, tuple[np.ndarray, np.ndarray]]
+"""For some scores: the trait's own weights, and their variance as the covariates predict it."""
+
 
 def symmetric_power(matrix: np.ndarray, power: float) -> np.ndarray:
     """A power of a positive semi-definite matrix."""
@@ -34,8 +37,8 @@ class Jumps:
         How many clusters each point stands for, and their covariance about their points.
     cells : (clusters,)
         Each cluster's cell, or -1 if it has none of the scores' people.
-    enrichments : (uneven scores, steps), multipliers : (uneven scores, steps, cells)
-        For an allele that is so many times commoner where a score's weights vary most, its part in each cell's rate.
+    ratios : (uneven scores, steps), multipliers : (uneven scores, steps, cells)
+        For an allele whose spread over the people multiplies a trait's own variance so: its part in each cell's rate.
     affected : (scores, cells)
         The share of clusters with someone of a binary trait's rarer class. It is 1 for other traits.
     """
@@ -44,7 +47,7 @@ class Jumps:
     rates: np.ndarray
     blur: np.ndarray
     cells: np.ndarray
-    enrichments: np.ndarray
+    ratios: np.ndarray
     multipliers: np.ndarray
     affected: np.ndarray
 
@@ -56,12 +59,11 @@ class Jumps:
         weights: np.ndarray,
         members: np.ndarray,
         limit: int,
-        spreads: dict[int, np.ndarray] | None = None,
+        uneven: Uneven | None = None,
         rarer: np.ndarray | None = None,
     ) -> "Jumps":
         """At most `limit` cells for `weights` (samples, scores), which are 0 but for `members`.
 
-        `spreads` has, for each uneven score, the variance of each person's weight that the covariates predict.
         `rarer`, shaped as the weights, marks the people who count for `affected`.
         """
         every = clusters @ np.column_stack([weights, members])
@@ -80,19 +82,23 @@ class Jumps:
         )
         centroids = means @ (every * units)
         blur = (second - (centroids.T * cell_rates) @ centroids) / own_rates.sum()
-        whitened = centroids[:, :-1] @ whitener[:-1, :-1]
-        tables = _tilts(cell_people(clusters, rates, cells, members), members > 0, spreads or {}, whitened)
-        affected = np.ones(whitened.shape) if rarer is None else means @ (clusters @ rarer.astype(float) > 0)
+        people = cell_people(clusters, rates, cells, members)
+        tables = _tilts(people, members > 0, uneven or {}, centroids[:, :-1] @ whitener[:-1, :-1])
+        affected = (
+            np.ones((len(cell_rates), weights.shape[1]))
+            if rarer is None
+            else means @ (clusters @ rarer.astype(float) > 0)
+        )
         return cls(np.ascontiguousarray(centroids.T), cell_rates, blur, cells, *tables, affected.T.copy())
 
     @property
     def correlation(self) -> np.ndarray:
         return given_count((self.points * self.rates) @ self.points.T + self.rates.sum() * self.blur)
 
-    def tilted(self, enrichment: np.ndarray) -> np.ndarray:
-        """What each cell's rate is multiplied by, for `enrichment` with the shape (variants, uneven scores)."""
-        total = np.full((len(enrichment), len(self.rates)), float(not len(self.enrichments)))
-        for values, steps, table in zip(enrichment.T, self.enrichments, self.multipliers, strict=True):
+    def tilted(self, ratio: np.ndarray) -> np.ndarray:
+        """What each cell's rate is multiplied by, for `ratio` with the shape (variants, uneven scores)."""
+        total = np.full((len(ratio), len(self.rates)), float(not len(self.ratios)))
+        for values, steps, table in zip(ratio.T, self.ratios, self.multipliers, strict=True):
             place = np.interp(values, steps, np.arange(len(steps)))
             low = np.minimum(place.astype(np.int64), len(steps) - 2)
             total += table[low] + (place - low)[:, None] * np.diff(table, axis=0)[low]
@@ -114,23 +120,27 @@ def cell_people(
 
 
 def _tilts(
-    people: sparse.csr_array, members: np.ndarray, spreads: dict[int, np.ndarray], whitened: np.ndarray
+    people: sparse.csr_array, members: np.ndarray, uneven: Uneven, whitened: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each person's chance of the allele is a power of their spread. A cell follows the scores that it moves most."""
-    parts = whitened[:, list(spreads)].T ** 2 + 1e-30
-    enrichments = np.empty((len(spreads), len(_POWERS)))
-    multipliers = np.empty((*enrichments.shape, len(whitened)), np.float32)
-    for row, spread in enumerate(spreads.values()):
-        relative = spread / spread[members].mean()
-        logarithm, part = np.log(np.maximum(relative, _LEAST_SPREAD)), parts[row] / parts.sum(axis=0)
-        for step, power in enumerate(_POWERS):
-            chance = np.exp(power * logarithm) * members
-            chance /= chance[members].mean()
-            enrichments[row, step], multipliers[row, step] = (
-                np.mean((chance * relative)[members]),
-                people @ chance * part,
-            )
-    return np.maximum.accumulate(enrichments, axis=1) + 1e-9 * _POWERS, multipliers
+    """Each person's chance of the allele is a power of their spread, as far as that still moves the score's variance.
+
+    A cell follows the uneven scores that its `whitened` point moves most.
+    """
+    parts, middle = whitened[:, list(uneven)].T ** 2 + 1e-30, len(_POWERS) // 2
+    ratios = np.ones((len(uneven), len(_POWERS)))
+    multipliers = np.ones((*ratios.shape, len(whitened)), np.float32)
+    for row, (weights, spread) in enumerate(uneven.values()):
+        logarithm = np.log(np.maximum(spread / spread[members].mean(), _LEAST_SPREAD))
+        squares = weights**2 / (weights @ weights)
+        for side in (-1, 1):
+            for step in range(middle + side, middle + side * (middle + 1), side):
+                chance = np.exp(_POWERS[step] * logarithm) * members
+                chance /= chance[members].mean()
+                ratios[row, step], multipliers[row, step] = chance @ squares, people @ chance
+                if side * (ratios[row, step] - ratios[row, step - side]) <= 0:
+                    ratios[row, step], multipliers[row, step] = ratios[row, step - side], multipliers[row, step - side]
+        multipliers[row] *= parts[row] / parts.sum(axis=0)
+    return ratios + 1e-9 * _POWERS, multipliers
 
 
 def _cut_into_cells(points: np.ndarray, rates: np.ndarray, limit: int) -> np.ndarray:

@@ -6,7 +6,7 @@ have the cumulant function
     K(t) = m Σ w log(1 - f + f exp(t·b + t'St / 2)) + t'Ct / 2 + Σ min(t·e, 0)² / 2.
 
 S is (1 - f) times the jumps' blur. C is a continuity term worth a quarter of a carrier, which keeps the maximum finite
-when, say, every carrier is a case. The vectors e are `_short_ends`. The deviance W = 2 max(t·x - K(t)), with x the
+when, say, every carrier is a case. The vectors e are `_ShortEnds`. The deviance W = 2 max(t·x - K(t)), with x the
 observed scores and the expected count, is nearly chi-square. Unlike the quadratic statistic, it knows each trait's
 skewness and how traits and relatives move together.
 """
@@ -43,7 +43,7 @@ class Alleles:
 class Saddlepoint:
     def __init__(self, jumps: Jumps) -> None:
         self.jumps = jumps
-        self._ends, self._sides = _short_ends(jumps)
+        self._ends = _ShortEnds(jumps)
 
     def deviances(self, scores: np.ndarray, statistic: np.ndarray, alleles: Alleles) -> tuple[np.ndarray, np.ndarray]:
         """W and the tilt t for each row of standardised minor-allele `scores`, where NaN marks a score to leave out.
@@ -54,10 +54,11 @@ class Saddlepoint:
         count, size = len(scores), scores.shape[1] + 1
         (targets, tilts), found = np.zeros((2, count, size)), np.empty((2, count))
         targets[:, :-1] = scores
-        model = self.jumps.points, self.jumps.blur, self._ends
+        model = self.jumps.points, self.jumps.blur, self._ends.directions
         work = np.empty((4, len(self.jumps.rates))), np.empty((4, size)), np.empty((3, size, size))
         variants = alleles.frequency, alleles.copies, np.ascontiguousarray(statistic)
-        _maximise(model, variants, alleles.rates, np.nan_to_num(targets), ~np.isnan(targets), work, tilts, found)
+        steps = self._ends.steps(alleles.rates) / math.sqrt(12)
+        _maximise(model, variants, alleles.rates, steps, np.nan_to_num(targets), ~np.isnan(targets), work, tilts, found)
         deviance, width = found
         # Barndorff-Nielsen's r*, taken along the tilt. It matters most near the end of the support, where the tilted
         # distribution is narrow and chi-square alone is too light a tail.
@@ -77,7 +78,7 @@ class Saddlepoint:
         unaffected = np.maximum(1 - alleles.rates @ self.jumps.affected.T / total, 1e-300)
         limit = -2 * (alleles.frequency * alleles.copies)[:, None] * total * np.log(unaffected)
         limit[~tested | (unaffected < 1e-6)] = np.inf
-        short = np.minimum(np.nan_to_num(scores) @ self._sides, 0)
+        short = np.minimum(np.nan_to_num(scores) @ self._ends.residuals * np.sign(self._ends.steps(alleles.rates)), 0)
         # π / 2 makes up for the others having to supply more when this score is held back.
         share = (np.maximum(limit, _MAX_RATIO * short**2) + np.pi / 2 * (others > 0)) / np.maximum(deviance, 1e-9)[
             :, None
@@ -88,21 +89,27 @@ class Saddlepoint:
         return np.log((1 + within) / 2).sum(axis=1)
 
 
-def _short_ends(jumps: Jumps) -> tuple[np.ndarray, np.ndarray]:
-    """The vectors e, and the map from scores to each trait's standardised residual, signed to be skewed upward.
+class _ShortEnds:
+    """With few cases a trait's residuals add up to nearly a count of case carriers, which ends at 0.
 
-    With few cases a residual's sum is nearly a count of case carriers, which ends at 0. That is no rare event, but a
-    little beyond it the deviance soars. So on that side the count is spread evenly over its step, as a mid-p value has
-    it, which adds a twelfth of the step's square to the variance. The step is the jumps' third moment over the second.
+    That is no rare event, but a little beyond it the deviance soars. So on that side the count is spread evenly over
+    its step, as a mid-p value has it, which adds a twelfth of the step's square to the variance. Each vector e is the
+    trait's `directions` times its `steps` over √12. `residuals` maps scores to the traits' standardised residuals.
     """
-    correlation, size = jumps.correlation, jumps.points[-1]
-    inverse = np.linalg.inv(correlation)
-    units = np.sqrt(np.diag(inverse))
-    residuals = (inverse / units).T @ jumps.points[:-1]
-    residuals -= np.outer(residuals @ (jumps.rates * size), size / (jumps.rates @ size**2))
-    step, ends = residuals**3 @ jumps.rates, np.zeros((len(units), len(units) + 1))
-    ends[:, :-1] = correlation * (units * step / math.sqrt(12))[:, None]
-    return ends, inverse / units * np.sign(step)
+
+    def __init__(self, jumps: Jumps) -> None:
+        inverse, size = np.linalg.inv(jumps.correlation), jumps.points[-1]
+        units = np.sqrt(np.diag(inverse))
+        self.residuals, self.directions = inverse / units, np.zeros((len(units), len(units) + 1))
+        self.directions[:, :-1] = jumps.correlation * units[:, None]
+        values = jumps.points[:-1].T @ self.residuals
+        values -= np.outer(size, (jumps.rates * size) @ values / (jumps.rates @ size**2))
+        self._squares = values**2 + np.diag(self.residuals.T @ jumps.blur[:-1, :-1] @ self.residuals)
+        self._cubes = values**3
+
+    def steps(self, rates: np.ndarray) -> np.ndarray:
+        """The jumps' third moment over their second, which is negative if the short side is the upper one."""
+        return rates @ self._cubes / (rates @ self._squares)
 
 
 @vector_kernel
@@ -110,6 +117,7 @@ def _maximise(
     fixed: Arrays,
     variants: Arrays,
     rates: np.ndarray,
+    steps: np.ndarray,
     targets: np.ndarray,
     free: np.ndarray,
     work: Arrays,
@@ -122,9 +130,13 @@ def _maximise(
     """
     deviance, width, (frequency, copies, statistic) = found[0], found[1], variants
     exponent, moved, step, gradient, hessian = work[0][0], work[0][1], work[1][0], work[1][1], work[2][0]
+    ends = np.empty(fixed[2].shape)
     for row in range(len(targets)):
+        for a in range(len(ends)):
+            for b in range(ends.shape[1]):
+                ends[a, b] = fixed[2][a, b] * steps[row, a]
         f, tilt, ceiling = frequency[row], tilts[row], _SEARCH_RATIO * statistic[row]
-        model = fixed[0], rates[row], fixed[1], work[2][2], fixed[2]
+        model = fixed[0], rates[row], fixed[1], work[2][2], ends
         _place_target(model, f, copies[row], statistic[row], tilt, targets[row], free[row], work)
         best = height = gain = length = 0.0
         for iteration in range(_MAX_ITERATIONS):
