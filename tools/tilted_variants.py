@@ -15,7 +15,15 @@ from bcmap.simulation.pedigree import NOBODY, Pedigree
 
 MAX_DIVERGENCE = 22.0  # Of a tilted distribution from the null, in nats. A tail of 5e-8 needs about 18.
 _STRENGTHS = np.geomspace(0.02, 20, 24)  # Changes in the log odds of the allele that a tilt favours most.
-_COUNT_SHIFTS = -2.5, -1.25, 0, 0, 1  # Of the allele count, in standard deviations.
+_COUNT_SHIFTS = (
+    -8,
+    -5,
+    -2.5,
+    -1.25,
+    0,
+    0,
+    1,
+)  # Of the allele count, in standard deviations. The first reach a lone family.
 
 
 @dataclass(frozen=True)

@@ -169,7 +169,7 @@ def _stream(scorer: Scorer, blocks: Iterable[tuple[np.ndarray, Rows]], system: i
         scores = scorer.scores(block, sums := scorer.groups.sums(block), system, tests.min_mac)
         order.append(places)
         parts.append(scores)
-        firth.append(firth_estimates(scorer, block, sums, scores))
+        firth.append(firth_estimates(scorer, block, sums, scores, system))
         carriers.append(few_carriers(scorer, block, sums, scores))
         reached = np.flatnonzero(scores.chi2 >= threshold[scores.df])
         while len(reached):
