@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import bcmap
-from bcmap.association.model import Relatives, ScoreModel
+from bcmap.association.model import ScoreModel
 from bcmap.association.ploidy import Ploidy
 from bcmap.association.x_model import _x_covariance
 from bcmap.cohort.assembly import assemble
@@ -74,12 +74,12 @@ def without_sex(source):
 
 def test_the_statistic_uses_the_covariance_of_x(x, out, scanned):
     results, where = scanned(x), locate(out / "null_model.zarr")
-    model, relatives = ScoreModel.load(where), Relatives.load(where)
+    model = ScoreModel.load(where)
     order = [x.samples.id.tolist().index(name) for name in model.samples.id]
-    genotypes, male, autosomal = x.counts[PAR:, order], x.samples.sex[order] == 1, relatives.matrix().toarray()
+    genotypes, male, autosomal = x.counts[PAR:, order], x.samples.sex[order] == 1, model.relatives.matrix.toarray()
     centred, mean = genotypes - genotypes.mean(axis=1, keepdims=True), genotypes.mean(axis=1)
     markers = (centred / np.sqrt(mean * (2 - mean))[:, None])[np.minimum(mean, 2 - mean) > 0.1]
-    genetic = model.whitening.loadings[:, : relatives.n_genetic]
+    genetic = model.covariate_basis
     markers -= markers @ genetic @ genetic.T
     diagonal, covariance = autosomal.diagonal() * (1 + male), markers.T @ markers * (autosomal != 0)
     covariance *= diagonal.sum() / covariance.trace()
@@ -90,11 +90,13 @@ def test_the_statistic_uses_the_covariance_of_x(x, out, scanned):
     residual = np.eye(N) - design @ design.T
     variance = np.sum((centred @ residual) ** 2, axis=1) / np.trace(residual @ covariance)
     weights = model.weights[0].own[:, 2]  # Everyone has the quantitative trait.
-    excess = centred @ model.covariate_basis @ model.variance_slopes[2]
-    variance *= 1 + (1 - mean) * excess / centred.var(axis=1)
+    # The allele's frequency where the weights vary most, against that where σ² is measured.
+    spread = model.law.spreads[model.law.uneven.tolist().index(2)]
+    weighted, pooled = genotypes @ spread, genotypes @ diagonal / diagonal.sum()
+    variance *= weighted * (2 - weighted) / (pooled * (2 - pooled))
     expected = centred @ weights / (variance * (weights @ covariance @ weights))
     central = results["neg_log_10_p_trait"][PAR:, 2].values < 1.2
-    assert_allclose(results["beta"][PAR:, 2][central], expected[central], rtol=2e-3, atol=1e-5)
+    assert_allclose(results["beta"][PAR:, 2][central], expected[central], rtol=2e-2, atol=1e-5)
 
 
 def test_relatives_share_x_by_its_own_rules(x, simulated, tmp_path):

@@ -207,19 +207,21 @@ def test_rare_members_of_a_set_merge_into_their_largest_minor_count(cases, tmp_p
 
 @pytest.mark.parametrize("trait", range(3))
 def test_each_traits_effect_is_the_references_for_that_trait_alone(cases, trait):
-    """Below p = 0.05 the saddlepoint takes over the error, the p-value and a binary trait's effect."""
+    """But for the variance among the called, and for Firth's estimate in place of one step."""
     case = cases("three mixed")
     alone = reference.fit(case.traits[:, [trait]], case.binary[[trait]], case.null.design, case.null.kinship)
-    genotypes, found = case.genotypes[case.tested], case.results.isel(variant=case.tested, trait=trait)
-    (beta, error), p = alone.effects(genotypes), alone.asymptotic(genotypes)
-    bulk = p < 1.3
-    same_effect = bulk | ~case.binary[trait]
-    assert_allclose(found["beta"][same_effect], beta[same_effect], 1e-4, 1e-5)
-    assert_allclose(found["standard_error"][bulk], error[bulk], 1e-4)
-    assert_allclose(found["neg_log_10_p_trait"][bulk], p[bulk], 1e-4, 1e-5)
+    common = case.minor_count >= 100
+    genotypes, found = case.genotypes[common], case.results.isel(variant=common, trait=trait)
+    (beta, error), bulk = alone.effects(genotypes), alone.asymptotic(genotypes) < 1.3
+    assert np.mean(((found["beta"] - beta) / error)[bulk] ** 2) ** 0.5 < 0.06
+    assert_allclose(np.median((found["standard_error"] / error)[bulk]), 1, atol=0.01)
     assert_array_equal(np.sign(found["beta"][~bulk]), np.sign(beta[~bulk]))
+    found = case.results.isel(variant=case.tested, trait=trait)
     wald = -stats.chi2.logsf((found["beta"] / found["standard_error"]) ** 2, 1) / np.log(10)
-    assert_allclose(found["neg_log_10_p_trait"], wald, 1e-6, 1e-9)
+    if case.binary[trait]:
+        assert (wald <= found["neg_log_10_p_trait"] + 1e-6)[found["neg_log_10_p_trait"] > 1.5].all()
+    else:
+        assert_allclose(found["neg_log_10_p_trait"], wald, 1e-6, 1e-9)
 
 
 @pytest.mark.parametrize("trait", range(3))

@@ -8,26 +8,35 @@ from scipy import optimize, sparse, special, stats
 
 from bcmap.kernels import elementary
 from bcmap.simulation import Genome, Population, simulate_study
-from bcmap.tails.descent import allele_clusters
-from bcmap.tails.distributions import log_mixture_tail
+from bcmap.tails.descent import allele_clusters, sharing_variances
+from bcmap.tails.distributions import log_cauchy_combination, log_mixture_tail
+from bcmap.tails.few_carriers import ClustersBySize, carrier_families
 from bcmap.tails.jumps import Jumps, symmetric_power
-from bcmap.tails.normalised import Shortfall, normalise
-from bcmap.tails.saddlepoint import deviances
+from bcmap.tails.normalised import Shortfall, is_large, normalised
+from bcmap.tails.saddlepoint import Alleles, Saddlepoint
 from bcmap_storage import calls
 
 PROPERTY = settings(max_examples=40, deadline=None, derandomize=True)
 
 
-def unrelated_jumps(weights, limit=384):
+def unrelated_jumps(weights, limit=384, **more):
     n = len(weights)
-    return Jumps.of(sparse.eye_array(n, format="csr"), np.ones(n), weights, np.ones(n), limit)
+    return Jumps.of(sparse.eye_array(n, format="csr"), np.ones(n), weights, np.ones(n), limit, **more)
+
+
+def alleles_of(jumps, count, frequency):
+    return Alleles(np.full(count, frequency), np.full(count, 2.0), np.tile(jumps.rates, (count, 1)))
+
+
+def deviances(jumps, scores, frequency):
+    """For uncorrelated scores."""
+    statistic = np.nansum(scores**2, axis=1)
+    return Saddlepoint(jumps).deviances(scores, statistic, alleles_of(jumps, len(scores), frequency))
 
 
 def tail(jumps, scores, count, n):
     scores = np.atleast_2d(scores)
-    frequency, copies = np.full(len(scores), count / (2 * n)), np.full(len(scores), 2.0)
-    deviance, _ = deviances(jumps, np.eye(scores.shape[1]), scores, frequency, copies)
-    return stats.chi2.sf(deviance, (~np.isnan(scores)).sum(axis=1))
+    return stats.chi2.sf(deviances(jumps, scores, count / (2 * n))[0], (~np.isnan(scores)).sum(axis=1))
 
 
 def skewed_weights(n, rng):
@@ -80,35 +89,36 @@ def test_compressed_jumps_and_newton_agree_with_a_plain_maximisation(seed, count
     total = weights[carriers].sum(axis=0)
     points, target = np.column_stack([weights, np.ones(n)]), np.append(total, count)
     spread = np.sqrt(2 * f * (1 - f))
-    nearness = np.clip(-np.sum(weights**3, axis=0) * (1 - 2 * f) * total / spread**2, 0, 1)
-    normal = np.append(0.25 / n + 0.15 / count * (total * nearness) ** 2, 0)
+    continuity, steps = np.append(np.full(3, 0.25 / n), 0), np.append(np.sum(weights**3, axis=0), 0)
+
+    def normal(t):
+        return continuity + (steps * t < 0) * steps**2 / 12
 
     def objective(t):
         chance = special.expit(points @ t + special.logit(f))
-        value = 2 * np.logaddexp(np.log1p(-f), np.log(f) + points @ t).sum() + normal @ t**2 / 2 - t @ target
-        return value, 2 * chance @ points + normal * t - target
+        value = 2 * np.logaddexp(np.log1p(-f), np.log(f) + points @ t).sum() + normal(t) @ t**2 / 2 - t @ target
+        return value, 2 * chance @ points + normal(t) * t - target
 
     best = optimize.minimize(objective, np.zeros(4), jac=True, method="BFGS", options={"gtol": 1e-8})
-    deviance, tilt = deviances(
-        unrelated_jumps(weights), np.eye(3), total[None] / spread, np.array([f]), np.array([2.0])
-    )
+    deviance, tilt = deviances(unrelated_jumps(weights), total[None] / spread, f)
     np.testing.assert_allclose(tilt[0], best.x[:3] * spread, rtol=0.03, atol=0.06)
     chance = special.expit(points @ best.x + special.logit(f))
-    hessian = 2 * (points.T * chance * (1 - chance)) @ points + np.diag(normal)
+    hessian = 2 * (points.T * chance * (1 - chance)) @ points + np.diag(normal(best.x))
     width, plain = best.x[:3] @ np.linalg.solve(np.linalg.inv(hessian)[:3, :3], best.x[:3]), -2 * best.fun
     expected = plain * (1 + (plain > 1) * np.log(width / plain) / (2 * plain)) ** 2
     assert deviance[0] == pytest.approx(expected, rel=0.005, abs=0.05)
 
 
-@pytest.mark.parametrize(("scale", "surplus"), [(1, 1), (1.03, 1), (1, 1.3), (1, 4)])
-def test_no_carrier_among_few_cases_adds_no_more_evidence_than_its_chance(scale, surplus):
-    """Beside a strong second score, with the first a little too large or the allele commoner for its trait."""
+@pytest.mark.parametrize("scale", [1, 1.03, 1.1])
+def test_no_carrier_among_few_cases_adds_no_more_evidence_than_its_chance(scale):
+    """Beside a strong second score, with the first a little too large."""
     n, cases, count = 2000, 40, 200
     disease, f = (np.arange(n) < cases) - cases / n, count / (2 * n)
     measure = np.concatenate([stats.norm.ppf((np.arange(size) + 0.5) / size) for size in (cases, n - cases)])
     z = scale * -count * cases / n / np.sqrt(2 * f * (1 - f) * disease @ disease)
-    scores, alleles = np.array([[z, 4.5], [0, 4.5]]), (np.full(2, f / surplus), np.full(2, 2.0), np.array([surplus, 1]))
-    (both, alone), _ = deviances(unrelated_jumps(np.column_stack([disease, measure])), np.eye(2), scores, *alleles)
+    (both, alone), _ = deviances(
+        unrelated_jumps(np.column_stack([disease, measure])), np.array([[z, 4.5], [0, 4.5]]), f
+    )
     assert 1 < both - alone < -2 * stats.hypergeom(2 * n, 2 * cases, count).logpmf(0) + 1
 
 
@@ -116,7 +126,7 @@ def test_scores_beyond_anything_possible_still_give_a_finite_rising_deviance():
     jumps = unrelated_jumps(skewed_weights(1000, np.random.default_rng(1)))
     scores = np.geomspace(3, 300, 40)[:, None] * np.array([[1.0, 0.5, -0.1]])
     for frequency in (0.002, 0.3):
-        deviance, _ = deviances(jumps, np.eye(3), scores, np.full(40, frequency), np.full(40, 2.0))
+        deviance, _ = deviances(jumps, scores, frequency)
         assert np.isfinite(deviance).all()
         assert (np.diff(deviance) > 0).all()
 
@@ -149,10 +159,62 @@ def test_normalised_scores_have_normal_tails_and_the_stated_shortfall():
     weights = skewed_weights(n, rng)
     jumps, f = unrelated_jumps(weights), count / (2 * n)
     scores = weights[rng.integers(n, size=(60_000, count))].sum(axis=1) / np.sqrt(2 * f)
-    normalised = normalise(jumps, scores, np.full(60_000, f), np.full(60_000, 2.0))
+    values, large, saddlepoint = scores.copy(), is_large(scores), Saddlepoint(jumps)
+    values[large] = normalised(saddlepoint, scores[large], np.eye(3), alleles_of(jumps, len(large), f))
     threshold = stats.chi2.isf(1e-3, 3)
     assert np.mean(np.sum(scores**2, axis=1) > threshold) > 5e-3
-    assert np.mean(np.sum(normalised**2, axis=1) > threshold) < 1.3e-3
-    shortfall = Shortfall.of(jumps).traces(np.diag([1.0, 0, 0]), np.array([count]))[0]
+    assert np.mean(np.sum(values**2, axis=1) > threshold) < 1.3e-3
+    shortfall = Shortfall.of(saddlepoint).traces(np.diag([1.0, 0, 0]), np.full((1, 3), count))[0]
     assert shortfall > 0.05
-    assert shortfall == pytest.approx(1 - np.mean(normalised[:, 0] ** 2), abs=0.03)
+    assert shortfall == pytest.approx(1 - np.mean(values[:, 0] ** 2), abs=0.03)
+
+
+@pytest.mark.parametrize(("count", "z", "share"), [(20, 7, 0.5), (2000, 4, 1), (200, -1.9, 1)])
+def test_a_tail_is_doubled_only_if_the_other_side_can_be_as_extreme(count, z, share):
+    cases = np.arange(2000)[:, None] < 40
+    jumps, scores = unrelated_jumps(cases - 0.02, rarer=cases), np.array([[z]], float)
+    deviance, alleles = deviances(jumps, scores, count / 4000)[0], alleles_of(jumps, 1, count / 4000)
+    assert np.exp(Saddlepoint(jumps).log_attainable(scores, deviance, alleles)[0]) == pytest.approx(share)
+
+
+def test_an_allele_of_one_group_gets_that_groups_law():
+    rng, group = np.random.default_rng(0), np.arange(3000) < 300
+    risk = np.where(group, 0.5, 0.01)
+    weights = (rng.random(3000) < risk) - risk
+    jumps = unrelated_jumps(weights[:, None], 96, uneven={0: (weights, risk * (1 - risk))})
+    factors = jumps.tilted(np.array([[np.mean(weights[group] ** 2) / np.mean(weights**2)]]))[0]
+    np.testing.assert_allclose(factors[jumps.cells], 10 * group, atol=0.02)
+
+
+def test_the_exact_tail_equals_an_enumeration_and_one_family_is_one_draw():
+    weights, pairs = np.random.default_rng(0).exponential(size=400), sparse.kron(sparse.eye_array(100), [[1, 1]])
+    clusters = sparse.csr_array(sparse.block_diag([pairs, sparse.eye_array(200)]))
+    law, sums = ClustersBySize(clusters, np.ones(300), np.zeros(300, int), np.ones(400)), clusters @ weights
+    best, single = sums[:100].max(), np.sort(sums[100:])[-20]
+    assert np.exp(law.log_tail(weights, np.ones(1), np.array([best]), np.array([2]), np.ones(1))) > 0.5 / 101
+    totals = np.add.outer(np.append(sums[:100], best), np.append(sums[100:], single))
+    found = law.log_tail(weights, np.ones(1), np.array([best, single]), np.array([2, 1]), np.ones(2))
+    assert np.exp(found) == pytest.approx(np.mean(totals > best + single + 1e-9) + 2 / totals.size, rel=0.05)
+    relatives = sparse.csr_array(clusters.T @ clusters)
+    assert carrier_families(relatives, np.array([0, 1, 2, 300])).tolist() == [0, 0, 1, 2]
+
+
+def test_descent_on_x_shares_alleles_as_the_pedigree_does():
+    # A mother and a father, two sons and a daughter.
+    haploid = np.array([0, 1, 1, 1, 0], bool)
+    covariance = np.array(
+        [[1, 0, 1, 1, 0.5], [0, 2, 0, 0, 1], [1, 0, 2, 1, 0.5], [1, 0, 1, 2, 0.5], [0.5, 1, 0.5, 0.5, 1]]
+    )
+    relatives, haploids = sparse.csr_array(sparse.kron(sparse.eye_array(30), covariance)), np.tile(haploid, 30)
+    clusters, rates = allele_clusters(relatives, haploids)
+    shared = (clusters.T @ sparse.diags_array(rates) @ clusters).toarray().reshape(30, 5, 30, 5)
+    np.testing.assert_allclose(np.einsum("aiaj->ij", shared) / 30, covariance, atol=0.06)
+    variances = sharing_variances(relatives, haploids).toarray()[:5, :5]
+    assert (variances[3, 2], variances[4, 2], variances[2, 0], variances[4, 1]) == (1, 0.25, 0, 0)
+
+
+@PROPERTY
+@given(st.floats(-300, -0.2), st.floats(-300, 0))
+def test_a_cauchy_combination_lies_between_the_least_p_and_twice_that(first, second):
+    least = min(first, second)
+    assert least - 1e-9 <= log_cauchy_combination(np.array([first, second])) <= least + np.log(2) + 10 * np.exp(least)

@@ -69,7 +69,7 @@ class SystemMoments:
             products[close, self._covariates] = fine = self._shared.fine_covariates(rows[close], sums.take(close))
             explained[close] = np.vecdot(fine, fine)
         moments = self.everyone.variance.moments(products, mean, squares, explained)
-        self._measure(self.everyone.variance, moments, products, measured, squares)
+        self._measure(self.everyone.variance, moments, products, measured, 1.0, squares)
         if len(lacking := np.flatnonzero((sums.called[:, 0] < self._n) & (squares > 1e-9))):
             missing = self._shared.finder.missing(rows, sums, lacking)
             even = np.zeros(len(lacking), bool)
@@ -95,7 +95,7 @@ class SystemMoments:
         moments = variance.moments(products, sums.mean, squares / rate, np.vecdot(coefficients, coefficients))
         moments.scores += removed.bias
         moments.left[:] = removed.left / removed.size[:, None]
-        self._measure(variance, moments, products, measured / np.maximum(removed.spreads, 1e-9), squares / removed.size)
+        self._measure(variance, moments, products, measured, removed.spreads, squares / removed.size)
         return moments, removed.even
 
     def _unevenly(
@@ -111,18 +111,25 @@ class SystemMoments:
         moments = called.moments(products, sums.total[:, 1:] - mean[:, None] * sums.called[:, 1:], mean, squares)
         moments.left[:] = called.left / called.size
         moments.call_rates.fill(call_rates)
-        self._measure(
-            called.variance, moments, products, measured / np.maximum(called.spreads, 1e-9), squares / called.size
-        )
+        self._measure(called.variance, moments, products, measured, called.spreads, squares / called.size)
         return moments
 
     def _measure(
-        self, variance: VarianceModel, moments: Moments, products: np.ndarray, measured: np.ndarray, squares: np.ndarray
+        self,
+        variance: VarianceModel,
+        moments: Moments,
+        products: np.ndarray,
+        measured: np.ndarray,
+        spreads: np.ndarray | float,
+        squares: np.ndarray,
     ) -> None:
-        """For dosages, replace the uneven traits' ratios by those measured. `squares` are as if all had a call."""
+        """For dosages, replace the uneven traits' ratios by those measured.
+
+        `spreads` are the shares of them that the called have, and `squares` are as if everyone had a call.
+        """
         if measured.size:
             uneven, residual = self._model.law.uneven, squares * moments.unexplained / self._model.residual_df
-            factors = variance.dispersions(products, moments.ratio, measured, residual)
+            factors = variance.dispersions(products, moments.ratio, measured / np.maximum(spreads, 1e-9), residual)
             moments.ratio[:, np.append(uneven, len(self._model.traits) + uneven)] *= np.tile(factors, 2)
 
 

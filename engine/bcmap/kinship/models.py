@@ -30,7 +30,15 @@ from bcmap.kinship.relatives import (
     from_panel,
     matrix_search_bytes,
 )
-from bcmap.kinship.spectrum import DENSE_BYTES_PER_ENTRY, DenseSpectrum, Matrix, Spectrum, arrays_of, double_centre
+from bcmap.kinship.spectrum import (
+    DENSE_BYTES_PER_ENTRY,
+    BlockSpectrum,
+    DenseSpectrum,
+    Matrix,
+    Spectrum,
+    arrays_of,
+    double_centre,
+)
 from bcmap.runtime.budget import Budget, size_text
 from bcmap.runtime.executor import Executor
 from bcmap_storage.arrays import is_group, load_arrays, save_arrays
@@ -66,6 +74,10 @@ class Kinship:
     leave_out: LeaveOut | None
     summary: dict[str, float]
     unused_ancestry: np.ndarray
+
+    @property
+    def families(self) -> BlockSpectrum:
+        return self.genotype if isinstance(self.genotype, BlockSpectrum) else family_spectrum(self.relatives)[0]
 
     def genotype_times(self, array: np.ndarray) -> np.ndarray:
         return self.genotype.times(array) + self.cut_ties @ array

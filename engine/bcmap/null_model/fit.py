@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bcmap.cohort.assembly import Cohort
-from bcmap.kinship.spectrum import Spectrum
+from bcmap.kinship.spectrum import BlockSpectrum, Spectrum
 from bcmap.null_model.coefficients import fit_coefficients
 from bcmap.null_model.correlation import comparable_pairs, correlation_errors, residual_correlation
 from bcmap.null_model.full import FullFit, fit_full
 from bcmap.null_model.problem import Estimate, Problem
+from bcmap.null_model.sandwich import error_factor
 from bcmap.null_model.single_trait import (
     BOUNDARY_MARGIN,
     MAX_HERITABILITY,
@@ -18,6 +19,7 @@ from bcmap.null_model.single_trait import (
     fit_binary,
     fit_quantitative,
     is_identifiable,
+    pearson_residuals,
 )
 from bcmap.null_model.solver import Components
 from bcmap.null_model.warm_start import Starts, warm_coefficients
@@ -43,10 +45,17 @@ class NullFit:
 
 
 def fit_null_model(
-    cohort: Cohort, spectrum: Spectrum, estimator: str = "fast", starts: Starts | None = None
+    cohort: Cohort,
+    spectrum: Spectrum,
+    estimator: str = "fast",
+    starts: Starts | None = None,
+    families: BlockSpectrum | None = None,
 ) -> NullFit:
+    """`families` are the close relatives, if `spectrum` has more than them."""
     problem = Problem.of(cohort, spectrum)
-    fits = _fit_each_trait(problem, starts or {})
+    fits, widening = _fit_each_trait(
+        problem, starts or {}, spectrum if isinstance(spectrum, BlockSpectrum) else families
+    )
     heritability, independent = np.array([fit.heritability for fit in fits]), np.eye(len(fits))
     alone = Estimate(
         Components(heritability, independent, independent),
@@ -63,6 +72,7 @@ def fit_null_model(
     fit = NullFit(problem, alone, joint, errors)
     if estimator == "full" and (full := fit_full(problem, joint)) is not None:
         fit = NullFit(problem, alone, full.estimate, full.errors, full)
+    fit = replace(fit, errors=replace(fit.errors, heritability=fit.errors.heritability * widening))
     _warn(fit, fits)
     return fit
 
@@ -81,9 +91,12 @@ def _fast_components(problem: Problem, alone: Estimate) -> tuple[Components, np.
     return components, correlation_errors(components, problem.spectrum.values, residuals, problem.observed, comparable)
 
 
-def _fit_each_trait(problem: Problem, starts: Starts) -> list[TraitFit]:
-    """Traits with the same people share the decomposition of their part of K."""
+def _fit_each_trait(
+    problem: Problem, starts: Starts, families: BlockSpectrum | None
+) -> tuple[list[TraitFit], np.ndarray]:
+    """With each one's `error_factor`. Traits with the same people share the decomposition of their part of K."""
     fits: dict[int, TraitFit] = {}
+    widening = np.ones(len(problem.designs))
     for a, first in enumerate(problem.designs):
         if a in fits:
             continue
@@ -93,10 +106,14 @@ def _fit_each_trait(problem: Problem, starts: Starts) -> list[TraitFit]:
                 values, basis = problem.traits[design.members, b], problem.covariates[design.members] @ design.transform
                 if problem.binary[b]:
                     fits[b] = fit_binary(values, basis, spectrum, warm_coefficients(problem, b, basis, starts))
+                    if families is not None:
+                        residuals = pearson_residuals(values, basis @ fits[b].coefficients)[0]
+                        own = spectrum if isinstance(spectrum, BlockSpectrum) else families.subset(design.members)
+                        widening[b] = error_factor(residuals, fits[b].heritability, spectrum, own)
                 else:
                     fits[b] = fit_quantitative(values, basis, spectrum)
         del spectrum
-    return [fits[a] for a in range(len(problem.designs))]
+    return [fits[a] for a in range(len(problem.designs))], widening
 
 
 def _warn(fit: NullFit, fits: list[TraitFit]) -> None:

@@ -98,7 +98,7 @@ def fit_stage(
         )
         choices = cohort.trait_names, model.covariates, model.condition, kinship.model
         starts = StartFiles(cache / f"starts-{fingerprint(store.manifest.variants, choices)}", len(store.batches))
-        fit = fit_null_model(cohort, kinship.polygenic, model.estimator, starts.earlier())
+        fit = fit_null_model(cohort, kinship.polygenic, model.estimator, starts.earlier(), kinship.families)
         starts.keep(fit.problem, fit.alone)
         summary = _save_score_model(model, cohort, kinship, fit, store.variants.contigs, folder, executor)
     write_json(folder.root / "null_model.json", versions() | summary | {"warnings": list(dict.fromkeys(warnings))})
