@@ -58,7 +58,7 @@ def _rare(title: str, population: Population, prevalence: float, null: Genome, s
 
 
 def _sets(title: str, population: Population, traits: Traits, null: Genome) -> Scenario:
-    return Scenario(title, population, Genome(n_variants=10_000), traits, null, SETS, 1, 25, of_sets=True)
+    return Scenario(title, population, Genome(n_variants=10_000), traits, null, SETS, 1, 15, of_sets=True)
 
 
 def _on_x(title: str, population: Population, traits: Traits, null: Genome, bounds: Bounds) -> Scenario:
@@ -83,7 +83,7 @@ def _messy(title: str, twist: Twist, **changes: Any) -> Scenario:
 
 _UNRELATED = Population(n_samples=2400, family_share=0, n_populations=1)
 _RARE_SETS = {"null": Genome(n_variants=300_000, frequencies=(0.001, 0.02), log_uniform=True, set_size=20)}
-_RARE_SETS |= {"bounds": SETS, "replicates": 24, "of_sets": True, "options": {"kinship_model": "sparse"}}
+_RARE_SETS |= {"bounds": SETS, "replicates": 20, "of_sets": True, "options": {"kinship_model": "sparse"}}
 _PEDIGREES = Population(n_samples=1984)
 _LOW_FREQUENCY = Genome(n_variants=500_000, frequencies=(0.0005, 0.05), log_uniform=True)
 

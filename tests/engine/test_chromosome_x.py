@@ -93,10 +93,13 @@ def test_the_statistic_uses_the_covariance_of_x(x, out, scanned):
     # The allele's frequency where the weights vary most, against that where σ² is measured.
     spread = model.law.spreads[model.law.uneven.tolist().index(2)]
     weighted, pooled = genotypes @ spread, genotypes @ diagonal / diagonal.sum()
-    variance *= weighted * (2 - weighted) / (pooled * (2 - pooled))
+    fitted = (centred @ design @ design.T) ** 2
+    variance *= (mean * (2 - mean) + 2 * (1 - mean) * (weighted - mean) - fitted @ spread) / (
+        mean * (2 - mean) + 2 * (1 - mean) * (pooled - mean) - fitted @ diagonal / diagonal.sum()
+    )
     expected = centred @ weights / (variance * (weights @ covariance @ weights))
     central = results["neg_log_10_p_trait"][PAR:, 2].values < 1.2
-    assert_allclose(results["beta"][PAR:, 2][central], expected[central], rtol=2e-2, atol=1e-5)
+    assert np.std(np.log(results["beta"][PAR:, 2] / expected)[central]) < 0.015 < np.std(np.log(weighted / pooled)) / 2
 
 
 def test_relatives_share_x_by_its_own_rules(x, simulated, tmp_path):

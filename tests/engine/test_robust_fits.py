@@ -5,7 +5,9 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
+from bed_reader import open_bed
 from scipy.linalg import block_diag
 
 import bcmap
@@ -226,9 +228,15 @@ def test_mice(tmp_path):
 
 
 def test_equations_without_a_root_keep_the_mixed_model_with_logistic_coefficients(outside_data, tmp_path):
-    """Ten PCs make some albino mice so unlikely that Fisher scoring runs away."""
+    """PCs that are not pruned for LD make some albino mice so unlikely that Fisher scoring runs away."""
     mice = outside_data("mice")
-    model = bcmap.Model(genotypes=mice / "mice.bed", pheno=mice / "mice.pheno.tsv", traits="albino,Obesity.BMI", pcs=10)
+    with open_bed(mice / "mice.bed") as bed:
+        counts = bed.read(np.s_[:, np.isin(bed.chromosome, ["7", "8"])])
+        axes = np.linalg.svd(np.nan_to_num(counts - np.nanmean(counts, axis=0)), full_matrices=False)[0]
+        pcs = pd.DataFrame(axes[:, :10]).add_prefix("pc").assign(IID=bed.iid)
+    model = bcmap.Model(
+        genotypes=mice / "mice.bed", pheno=mice / "mice.pheno.tsv", covar=pcs, traits="albino,Obesity.BMI"
+    )
     results = bcmap.run(model, out=tmp_path, tests=bcmap.Tests(chr="7"))
     estimates = bcmap.open_null_model(tmp_path)
     assert any("'albino' have no solution" in warning for warning in estimates.attrs["warnings"])

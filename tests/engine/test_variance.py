@@ -99,11 +99,14 @@ def test_the_statistic_is_that_of_regression_among_the_called(scanned, table, pa
 
 @pytest.mark.parametrize("model", ["sparse", "split", "single"])
 @pytest.mark.parametrize("kind", ["called in a batch", "private to a batch"])
-def test_null_variants_of_a_batch_with_more_cases_hold_their_level(scanned, model, kind):
+def test_null_variants_of_a_batch_with_more_cases_hold_their_level(scanned, tmp_path, model, kind):
     rng = np.random.default_rng(3)
     counts = genotypes(rng, 12_000, rng.uniform(0.02, 0.3, (12_000, 1)))
     counts[:, ~BATCH] = np.nan if kind == "called in a batch" else 0
-    out, _ = scanned(counts, kinship_model=model, tests=bcmap.Tests(jasper_below=0))
+    pedigree = "".join(f"s{2 * k}\ts{2 * k + 1}\t0.25\n" for k in range(PAIRS))
+    (tmp_path / "pairs.kin0").write_text(f"#IID1\tIID2\tKINSHIP\n{pedigree}")
+    kinship = tmp_path / "pairs.kin0" if model == "single" else None  # A noisy matrix inflates that model anyway.
+    out, _ = scanned(counts, kinship_model=model, kinship=kinship, tests=bcmap.Tests(jasper_below=0))
     for values in (column(out, "neg_log_10_p_value"), *column(out, "neg_log_10_p_trait").T):
         assert 0.65 < np.mean(values > 2) / 0.01 < 1.4
         assert values.max() < 5.8
@@ -159,7 +162,8 @@ def test_binary_effects_are_firths_among_unrelated_people(scanned, table, tmp_pa
     counts[rng.random(counts.shape) < 0.02] = np.nan
     (tmp_path / "alone.kin0").write_text("#IID1\tIID2\tKINSHIP\ns0\ts1\t0\n")
     out, _ = scanned(counts, encoding, traits="d", kinship=tmp_path / "alone.kin0", pcs=0)
-    assert len(tail := np.flatnonzero(column(out, "neg_log_10_p_value") > 1.5)) > 40
+    tail = np.flatnonzero(column(out, "neg_log_10_p_value") > 1.5)
+    assert len(tail) > 40
     for row in tail:
         called = ~np.isnan(counts[row])
         design = np.column_stack([np.ones(N), table[["age", "batch"]], counts[row] - np.nanmean(counts[row])])

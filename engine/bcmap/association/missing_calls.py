@@ -14,6 +14,7 @@ from bcmap.association.variance import Moments, VarianceModel, orthonormaliser
 from bcmap.kernels.carriers import Carriers
 from bcmap.kernels.jit import vector_kernel
 from bcmap.kernels.simd import LANES, add_row
+from bcmap.kernels.small_matrices import row_products
 from bcmap.null_model.correlation import to_correlation
 from bcmap.tails.jumps import symmetric_power
 from bcmap_storage.store.view import aligned_zeros
@@ -119,9 +120,9 @@ class Called:
 
     def moments(self, products: np.ndarray, of_groups: np.ndarray, mean: np.ndarray, squares: np.ndarray) -> Moments:
         """`of_groups` are the products with the groups."""
-        coefficients = np.hstack([products[:, self._covariates], of_groups]) @ self._transform
+        coefficients = row_products(np.hstack([products[:, self._covariates], of_groups]), self._transform)
         moments = self.variance.moments(products, mean, squares, np.vecdot(coefficients, coefficients))
-        moments.scores -= coefficients @ self._slopes
+        moments.scores -= row_products(coefficients, self._slopes)
         return moments
 
 

@@ -10,6 +10,7 @@ from bcmap.association.missing_calls import MOST_MISSING, Called, Everyone, Remo
 from bcmap.association.model import ScoreModel
 from bcmap.association.variance import Moments, VarianceModel
 from bcmap.kernels.carriers import CarrierFinder, Carriers
+from bcmap.kernels.dosages import are_uncertain
 from bcmap.kernels.projection import COARSE, FINE, GenotypeSums, Projection, Rows
 from bcmap.tails.jumps import cell_people
 from bcmap_storage.store.view import GenotypeView
@@ -63,6 +64,8 @@ class SystemMoments:
         """With the products and the squares that the covariates explain when missing calls take the mean."""
         products, mean, squares = self._projection(rows, sums), sums.mean, sums.centred_squares
         products, measured = products[:, : self._n_columns], products[:, self._n_columns :]
+        if measured.size:  # Hard calls give the same results however they are stored.
+            measured[~are_uncertain(rows, self._shared.view.slots)] = np.nan
         explained = np.vecdot(products[:, self._covariates], products[:, self._covariates])
         # Coarse covariate weights are ample until the residual is a small difference of large numbers.
         if len(close := np.flatnonzero(2 * explained > squares + 1e-9)):
@@ -130,7 +133,9 @@ class SystemMoments:
         if measured.size:
             uneven, residual = self._model.law.uneven, squares * moments.unexplained / self._model.residual_df
             factors = variance.dispersions(products, moments.ratio, measured / np.maximum(spreads, 1e-9), residual)
-            moments.ratio[:, np.append(uneven, len(self._model.traits) + uneven)] *= np.tile(factors, 2)
+            moments.ratio[:, np.append(uneven, len(self._model.traits) + uneven)] *= np.tile(
+                np.nan_to_num(factors, nan=1), 2
+            )
 
 
 def _patterns(missing: Carriers, numbers: np.ndarray) -> dict[bytes, list[int]]:

@@ -8,6 +8,7 @@ from scipy.special import chdtri, ndtri_exp
 
 from bcmap.association.scores import Scorer, Scores
 from bcmap.kernels.projection import GenotypeSums, Rows
+from bcmap.kernels.small_matrices import row_products
 from bcmap.tails.distributions import log_chi2_tail, log_normal_two_sided
 from bcmap.tails.few_carriers import EXACT_FROM, ClustersBySize, carrier_families, exact_part
 from bcmap.tails.saddlepoint import Alleles, Saddlepoint
@@ -99,7 +100,7 @@ class Test:
             if call_rates is not None:
                 rates[row] *= call_rates[self._number]
         rates += 1e-9 * jumps.rates
-        rates *= (called / (rates @ jumps.points[-1]))[:, None]
+        rates *= called[:, None] / row_products(rates, jumps.points[-1:].T)
         return Alleles(*_frequency_and_copies(scores, frequency), rates)
 
     def log_tails(self, scores: Scores, carriers: np.ndarray, system: int) -> np.ndarray:

@@ -16,7 +16,7 @@ from bcmap.association.ploidy import Ploidy
 from bcmap.association.reading import GenotypeReader
 from bcmap.errors import InputError
 from bcmap.kernels.carriers import CarrierFinder
-from bcmap.kernels.dosages import sum_cubes
+from bcmap.kernels.dosages import are_uncertain, sum_cubes
 from bcmap.kernels.jit import kernel
 from bcmap.kernels.projection import GenotypeSums, Rows, SampleGroups
 from bcmap.kernels.small_matrices import solve_subset
@@ -171,7 +171,8 @@ class Scorer:
         skewness = np.zeros(len(sums.total))
         if isinstance(rows, np.ndarray) and rows.dtype == np.uint16:
             mean, squares = sums.mean, sums.centred_squares
-            soft = np.flatnonzero((squares > 0) & (squares < _SOFT * sums.total[:, 0] * (1 - mean / 2)))
+            low = (squares > 0) & (squares < _SOFT * sums.total[:, 0] * (1 - mean / 2))
+            soft = np.flatnonzero(low & are_uncertain(rows, self.view.slots))
             cubes = sum_cubes(rows, soft, mean, self.groups.masks[0])
             skewness[soft] = cubes / squares[soft] ** 1.5 * np.sqrt(sums.called[soft, 0])
         return skewness

@@ -158,7 +158,7 @@ def variant_weights(frequency: np.ndarray, scheme: str) -> np.ndarray:
     return 1 / np.sqrt(2 * frequency * (1 - frequency))
 
 
-def collapse(rows: np.ndarray, flipped: np.ndarray, typical: int | None) -> np.ndarray:
+def collapse(rows: np.ndarray, flipped: np.ndarray, typical: int | None = None) -> np.ndarray:
     """One row with each sample's largest minor allele count among `rows`.
 
     Carriers are lost with missing calls, so non-carriers must be too: they are missing where the row `typical` is.

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from bcmap.kernels.jit import vector_kernel
+from bcmap.kernels.small_matrices import row_products
 
 _LEAST_NEW = 1e-3  # The variance that a direction must add to the others, so that rounded products can measure it.
 _LEAST_RATIO = 0.5  # Of what the allele's frequency among the weights gives. A linear fit is not trusted toward 0.
@@ -113,7 +114,7 @@ class VarianceModel:
         p, first = len(self._correlation), products.shape[1] - len(self._uneven)
         means = np.repeat(mean[:, None], p, axis=1)
         means[:, self._uneven] = np.clip(mean[:, None] + products[:, first:] / self._totals, 0, 2)
-        variants = products[:, 2 * p :] @ self._transform, mean, means, squares, explained
+        variants = row_products(products[:, 2 * p :], self._transform), mean, means, squares, explained
         ratio, correlation = _ratios(*variants, self._n, self._n_leading, self._correlation, *self._sums)
         scores, unexplained = products[:, : 2 * p].copy(), 1 - explained / np.maximum(squares, 1e-300)
         return Moments(
@@ -128,8 +129,8 @@ class VarianceModel:
         `measured` is the mean of (g - ḡ)² weighted by the spread, and `variance` is σ² among the called.
         """
         p = len(self._correlation)
-        coefficients, own = products[:, 2 * p :] @ self._transform, p + self._uneven
-        between = np.einsum("avk,vk->va", coefficients @ self._sums[1][own], coefficients)
+        coefficients, own = row_products(products[:, 2 * p :], self._transform), p + self._uneven
+        between = np.column_stack([np.vecdot(row_products(coefficients, self._sums[1][a]), coefficients) for a in own])
         expected = np.maximum(variance[:, None] * ratio[:, own], 1e-300)
         return np.maximum((measured - between) / expected, _LEAST_DISPERSION)
 

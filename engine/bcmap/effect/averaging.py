@@ -10,10 +10,11 @@ from scipy.special import expit, logit
 from threadpoolctl import threadpool_limits
 
 from bcmap.effect.logistic import PRIOR_PRECISION, Fit, bic
-from bcmap.effect.search import Search, Space, term_limit
+from bcmap.effect.search import Search, Space, fit_model, term_limit
 
 N_STRATA = 5
 BURN_IN = 0.2
+_FEW_COVARIATES = 20
 _EXPOSURE, _STRATA = 1, slice(2, N_STRATA + 1)  # Terms of the outcome model, after the intercept.
 
 
@@ -83,7 +84,7 @@ def average_models(problem: Problem, rounds: int, chains: int, seed: int) -> Pos
                 if number >= burn_in:
                     exposure_rows.append(_state(exposure, exposure_inclusion))
                     outcome_rows.append(_state(outcome, outcome_inclusion))
-                    effects.append(effects_of(outcome.space, outcome.fit))
+                    effects.append(effects_of(outcome.space, _doubly_selected(exposure, outcome)))
                     propensity += expit(exposure.fit.log_odds)
     traces = Trace(*_by_chain(exposure_rows, chains)), Trace(*_by_chain(outcome_rows, chains))
     modes, covariances = _by_chain(effects, chains)
@@ -100,6 +101,17 @@ def _round(exposure: Search, outcome: Search, length: int) -> tuple[np.ndarray, 
     outcome_inclusion = outcome.walk(length // 4)
     outcome.refit()
     return exposure_inclusion, outcome_inclusion
+
+
+def _doubly_selected(exposure: Search, outcome: Search) -> Fit:
+    """The outcome model with the exposure model's covariates too (Belloni, Chernozhukov and Hansen 2014).
+
+    Quintiles adjust for a confounder only coarsely, but well enough that the outcome search leaves it out. The
+    small biases add up where there are many.
+    """
+    both = outcome.included | (exposure.included & (len(exposure.included) > _FEW_COVARIATES))
+    fits = np.diff(outcome.space.starts) @ both <= outcome.space.most_terms
+    return fit_model(outcome.space, both, outcome.fit.coefficients) if fits else outcome.fit
 
 
 def _state(search: Search, inclusion: np.ndarray) -> tuple[object, ...]:

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bcmap.kernels import packed
 from bcmap.kernels.jit import kernel
 from bcmap.kernels.listed import ListedRows
+from bcmap.kernels.packed import differing_bits
 from bcmap.kernels.projection import GenotypeSums, Rows, SampleGroups
+from bcmap.kernels.simd import trailing_zeros
 from bcmap_storage.calls import DOSAGE_SCALE, MISSING_CALL, MISSING_DOSAGE
 from bcmap_storage.store.view import GenotypeView
 
@@ -26,7 +27,7 @@ class Carriers:
 
 
 class CarrierFinder:
-    """People are numbered as the view's samples."""
+    """People are numbered as the view's samples, and listed in the order of their slots."""
 
     def __init__(self, view: GenotypeView) -> None:
         self._n, self._mask = len(view.slots), SampleGroups(view).masks[0]
@@ -46,10 +47,35 @@ class CarrierFinder:
                 return Carriers(*_from_lists(commons, rows.spans[index], rows.slots, rows.codes, self._person))
         elif rows.dtype == np.uint16:
             return Carriers(*_from_dosages(rows, index, commons, self._person))
-        lengths = sums.take(index).differing(self._n, commons)
-        ends, queue = np.append(0, np.cumsum(lengths)), np.empty((1 + lengths.max(initial=0), 2), np.uint64)
-        slots, codes = packed.list_calls(rows[index].view(np.uint64), self._mask.view(np.uint64), commons, ends, queue)
-        return Carriers(*_from_lists(commons, np.column_stack([ends[:-1], ends[1:]]), slots, codes, self._person))
+        size, mask = int(sums.take(index).differing(self._n, commons).sum()), self._mask.view(np.uint64)
+        if isinstance(rows, ListedRows):
+            rows, index = rows[index], np.arange(len(index))
+        return Carriers(*_from_packed(rows.view(np.uint64), index, commons, mask, size, self._person))
+
+
+@kernel
+def _from_packed(
+    words: np.ndarray, index: np.ndarray, commons: np.ndarray, mask: np.ndarray, size: int, person: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    starts, people, dosages = np.zeros(len(index) + 1, np.int64), np.empty(size, np.int32), np.empty(size, np.float32)
+    holding, end = np.empty(len(mask) + 1, np.int64), 0
+    for v in range(len(index)):
+        row, common, count = words[index[v]], commons[v], 0
+        for i in range(len(mask)):  # The words that hold any, found without a branch.
+            holding[count] = i
+            count += differing_bits(row[i], common) & mask[i] != 0
+        for i in holding[:count]:
+            bits = differing_bits(row[i], common) & mask[i]
+            while bits:
+                shift = trailing_zeros(bits)
+                code = np.int64(row[i] >> np.uint64(shift) & np.uint64(3))
+                people[end], dosages[end] = (
+                    person[32 * i + (shift >> 1)],
+                    np.nan if code == MISSING_CALL else abs(code - common),
+                )
+                bits, end = bits & bits - np.uint64(1), end + 1
+        starts[v + 1] = end
+    return starts, people, dosages
 
 
 @kernel

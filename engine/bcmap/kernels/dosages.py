@@ -93,6 +93,18 @@ def _multiply(
                         out[first + i, group * TILE_DIGITS + j] += tile[i, j]
 
 
+@kernel
+def are_uncertain(rows: np.ndarray, slots: np.ndarray) -> np.ndarray:
+    """Whether each row has a dosage at one of `slots` that is no whole number."""
+    found = np.zeros(len(rows), np.bool_)
+    for v in range(len(rows)):
+        for slot in slots:
+            if rows[v, slot] % DOSAGE_SCALE and rows[v, slot] != MISSING_DOSAGE:
+                found[v] = True
+                break
+    return found
+
+
 @vector_kernel
 def sum_cubes(rows: np.ndarray, index: np.ndarray, mean: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """Σ (g - mean)³ over the mask's called samples, for the rows `index`."""

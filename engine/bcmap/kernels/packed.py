@@ -57,7 +57,7 @@ def multiply_digits(rows: np.ndarray, chosen: np.ndarray, digits: np.ndarray) ->
 
 
 @kernel
-def _differing_bits(word: np.uint64, common: int) -> np.uint64:
+def differing_bits(word: np.uint64, common: int) -> np.uint64:
     """The low bit of each call that is not `common` (0 or 2), or of each missing call if `common` is 3."""
     if common == 3:
         return word & word >> np.uint64(1) & _LOW_BITS
@@ -69,7 +69,7 @@ def _differing_bits(word: np.uint64, common: int) -> np.uint64:
 def list_calls(
     words: np.ndarray, mask: np.ndarray, commons: np.ndarray, ends: np.ndarray, queue: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The slots and codes of the masked samples of `_differing_bits`. Those of variant v are from `ends[v]` on.
+    """The slots and codes of the masked samples of `differing_bits`. Those of variant v are from `ends[v]` on.
 
     Words that still have such samples wait in the queue, which avoids branches that the processor cannot predict. It
     has room for the longest list, and one more.
@@ -81,7 +81,7 @@ def list_calls(
         row, common, first = words[variant], commons[variant], np.uint64(ends[variant])
         end = count = np.uint64(0)
         for i in range(len(row)):
-            bits = _differing_bits(row[i], common) & mask[i]
+            bits = differing_bits(row[i], common) & mask[i]
             queue[end, 0], queue[end, 1] = i, bits
             end += np.uint64(bits != 0)
         while count < end:

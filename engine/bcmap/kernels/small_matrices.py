@@ -1,10 +1,10 @@
-"""Algebra on matrices as small as the number of traits, for use inside other kernels."""
+"""Algebra on matrices as small as the number of traits."""
 
 import math
 
 import numpy as np
 
-from bcmap.kernels.jit import kernel
+from bcmap.kernels.jit import kernel, vector_kernel
 
 
 @kernel
@@ -13,6 +13,23 @@ def dot(left: np.ndarray, right: np.ndarray) -> float:
     for a in range(len(left)):
         total += left[a] * right[a]
     return total
+
+
+def row_products(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """`rows @ matrix`. Unlike BLAS's, a row's rounding does not depend on the rows that it comes with."""
+    return _row_products(np.ascontiguousarray(rows, float), np.ascontiguousarray(matrix.T, float))
+
+
+@vector_kernel
+def _row_products(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    products = np.empty((len(rows), len(columns)))
+    for i in range(len(rows)):
+        for j in range(len(columns)):
+            total = 0.0
+            for k in range(rows.shape[1]):
+                total += rows[i, k] * columns[j, k]
+            products[i, j] = total
+    return products
 
 
 @kernel

@@ -21,7 +21,7 @@ from bcmap.kinship.grm import relationship_matrix
 from bcmap.kinship.leave_out import LeaveOut
 from bcmap.kinship.markers import Markers, RowFilter
 from bcmap.kinship.panel import Panel
-from bcmap.kinship.pruning import is_narrow, prune
+from bcmap.kinship.pruning import LOOSE_R2, SCARCE_MARKERS, is_narrow, prune
 from bcmap.kinship.relatives import (
     Relatedness,
     family_spectrum,
@@ -192,7 +192,10 @@ class KinshipBuilder:
         )
 
     def _pruned(self, dense: bool) -> Markers:
-        return self._independent if dense else self._independent.thinned(_PANEL_MARKERS)
+        markers = self._independent
+        if len(markers) < min(SCARCE_MARKERS, len(self._markers) / 2) and not self._is_narrow:
+            markers = prune(self.store, self._markers, self.cache, self.executor, LOOSE_R2)
+        return markers if dense else markers.thinned(_PANEL_MARKERS)
 
     def _key_of(self, markers: Markers) -> str:
         if not len(markers):

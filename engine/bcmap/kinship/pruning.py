@@ -12,6 +12,7 @@ from bcmap_storage.store.reader import Store
 from bcmap_storage.store.view import GenotypeView
 
 MAX_R2 = 0.1
+LOOSE_R2, SCARCE_MARKERS = 0.5, 2000  # For genotypes that leave fewer markers, whose noise would hide relatives.
 _CHANCE = 12  # n r² of independent markers passes this once in 2,000 pairs.
 _SAMPLES = 1000
 _WINDOW = 256  # Markers kept, so it reaches further where LD does.
@@ -20,10 +21,10 @@ _FEWEST_MARKERS = 100  # With fewer, siblings do not stand out from strangers.
 _REGION_MARKERS, _REGION_BASES = 1000, 30_000_000
 
 
-def prune(store: Store, markers: Markers, cache: Location, executor: Executor) -> Markers:
+def prune(store: Store, markers: Markers, cache: Location, executor: Executor, r2: float = MAX_R2) -> Markers:
     """LD is that of the samples that the frequencies were frozen on, so traits and appends share the result."""
     frozen = store.n_frozen_batches
-    where = cache / f"pruned-{fingerprint(store.manifest.variants, store.manifest.batches[:frozen], markers.key)}"
+    where = cache / f"pruned-{fingerprint(store.manifest.variants, store.manifest.batches[:frozen], markers.key, r2)}"
     if not is_group(where):
         n = sum(batch.n_samples for batch in store.batches[:frozen])
         view = store.view(np.arange(0, n, -(-n // _SAMPLES)))
@@ -31,7 +32,7 @@ def prune(store: Store, markers: Markers, cache: Location, executor: Executor) -
         parts = [part for one in contigs for part in np.array_split(one, -(-len(one) // _TASK_MARKERS))]
         task_bytes = 3 * view.chunk_variants * view.row_bytes + 16 * _WINDOW * (len(view.slots) + _WINDOW)
         executor.require_task(task_bytes, f"Pruning markers for the ancestry and relatives of {n:,} samples")
-        kept = executor.map("Pruning markers", _independent, (view, markers), parts, task_bytes)
+        kept = executor.map("Pruning markers", _independent, (view, markers, r2), parts, task_bytes)
         save_arrays(where, {"kept": np.sort(np.concatenate(kept))}, {})
     return markers.take(load_arrays(where)[0]["kept"])
 
@@ -45,11 +46,11 @@ def is_narrow(store: Store, markers: Markers, pruned: Markers) -> bool:
     return bool(np.ptp(store.variants.arrays["position"].take(pruned.rows)) < _REGION_BASES)
 
 
-def _independent(shared: tuple[GenotypeView, Markers], part: np.ndarray) -> np.ndarray:
+def _independent(shared: tuple[GenotypeView, Markers, float], part: np.ndarray) -> np.ndarray:
     """Those of `part` that are correlated with none of the last markers kept before them."""
-    view, markers = shared
+    view, markers, r2 = shared
     n, kept = len(view.slots), np.zeros(len(part), bool)
-    limit, window = np.sqrt(MAX_R2 + _CHANCE / n), np.empty((0, n), np.float32)
+    limit, window = np.sqrt(r2 + _CHANCE / n), np.empty((0, n), np.float32)
     slots, decoders = markers.take(part).narrow_decoders(view, _WINDOW)
     for block, decoder in decoders:
         rows = decoder.tile(slots).T[: block.stop - block.start]

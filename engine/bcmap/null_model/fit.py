@@ -19,7 +19,6 @@ from bcmap.null_model.single_trait import (
     fit_binary,
     fit_quantitative,
     is_identifiable,
-    pearson_residuals,
 )
 from bcmap.null_model.solver import Components
 from bcmap.null_model.warm_start import Starts, warm_coefficients
@@ -107,9 +106,10 @@ def _fit_each_trait(
                 if problem.binary[b]:
                     fits[b] = fit_binary(values, basis, spectrum, warm_coefficients(problem, b, basis, starts))
                     if families is not None:
-                        residuals = pearson_residuals(values, basis @ fits[b].coefficients)[0]
                         own = spectrum if isinstance(spectrum, BlockSpectrum) else families.subset(design.members)
-                        widening[b] = error_factor(residuals, fits[b].heritability, spectrum, own)
+                        widening[b] = error_factor(
+                            values, basis @ fits[b].coefficients, fits[b].heritability, spectrum, own
+                        )
                 else:
                     fits[b] = fit_quantitative(values, basis, spectrum)
         del spectrum

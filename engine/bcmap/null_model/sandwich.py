@@ -1,24 +1,55 @@
 """How much wider a binary trait's heritability varies than the Fisher information of normal residuals says.
 
 D solves r'Ar = tr Σ⁻¹(K - I), with A = Σ⁻¹(K - I)Σ⁻¹. With few cases that sum turns on the few relatives who are both
-affected, so its variance is measured from each family's part in it.
+affected, too few to measure its variance from. So it is measured in traits that are drawn for the same families, with
+the fitted risks, and with normal liabilities whose heritability gives this D. The equation's slope is the observed one.
 """
 
 import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit, ndtri
 
 from bcmap.kinship.spectrum import BlockSpectrum, Spectrum
+from bcmap.null_model.single_trait import MAX_LOG_ODDS, pearson_residuals
+
+_DRAWN_PEOPLE = 100_000
+_MAX_DRAWS = 100
 
 
-def error_factor(residuals: np.ndarray, heritability: float, spectrum: Spectrum, families: BlockSpectrum) -> float:
-    """At least 1, which it is when there are too few `families` to tell. `residuals` are Pearson's."""
+def error_factor(
+    status: np.ndarray, log_odds: np.ndarray, heritability: float, spectrum: Spectrum, families: BlockSpectrum
+) -> float:
+    """At least 1. Ties beyond the `families` are weak, and count as they do for normal residuals."""
 
     def ratios(values: np.ndarray) -> np.ndarray:
-        return (values - 1) / np.maximum(1 + heritability * (values - 1), 1e-9)
+        return (values - 1) / (1 + heritability * (values - 1))
 
     normal, within = (2 * np.sum(ratios(values) ** 2) for values in (spectrum.values, families.values))
-    parts = residuals * spectrum.apply(ratios(spectrum.values) / (1 + heritability * (spectrum.values - 1)), residuals)
-    order, starts = families.vectors.order, families.vectors.starts[:-1]
-    sums = np.add.reduceat((parts - ratios(families.values))[order], starts)
-    # A pair from two families is in both their sums with half its term, which gives half its variance.
-    variance = np.sum((sums - sums.mean()) ** 2) + max(normal - within, 0) / 2
-    return float(np.sqrt(max(variance / max(normal, 1e-300), 1)))
+    starts, order = families.vectors.starts[:-1], families.vectors.order
+    if heritability == 0 or len(starts) == len(order):
+        return 1.0
+    rng, log_odds = np.random.default_rng(0), np.clip(log_odds, -MAX_LOG_ODDS, MAX_LOG_ODDS)[:, None]
+    genetic, rest = rng.standard_normal((2, len(order), int(np.clip(_DRAWN_PEOPLE // len(order), 2, _MAX_DRAWS))))
+    genetic, threshold = families.apply(np.sqrt(families.values), genetic), ndtri(expit(log_odds))
+    quadratic = ratios(families.values) / (1 + heritability * (families.values - 1))
+    diagonal = families.with_values(quadratic).to_sparse().diagonal()[:, None]
+    target = ratios(families.values).sum() - diagonal.sum()
+
+    def terms(share: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each person's with their relatives and with themselves, and their part in the intercept's equation."""
+        drawn = np.sqrt(share) * genetic + np.sqrt(1 - share) * rest < threshold
+        residuals, root = pearson_residuals(drawn.astype(float), log_odds)
+        own = diagonal * residuals**2
+        return residuals * families.apply(quadratic, residuals) - own, own, residuals * root
+
+    def excess(share: float) -> float:
+        return terms(share)[0].sum(axis=0).mean() - target
+
+    share = 1.0 if excess(1) <= 0 else 0.0 if excess(0) >= 0 else brentq(excess, 0, 1, xtol=0.01)
+    ties, own, cases = (np.add.reduceat(values[order], starts) for values in terms(share))
+    sums = ties + own - (ties + own).mean(axis=1, keepdims=True)
+    sums -= cases * np.sum(sums * cases) / max(np.sum(cases**2), 1e-300)  # The fitted intercept takes this part away.
+    variance = np.sum(sums**2) / (sums.shape[1] - 1) + max(normal - within, 0)
+    squares = spectrum.rotate(pearson_residuals(status, log_odds[:, 0])[0]) ** 2
+    slope = ratios(spectrum.values) ** 2 @ (2 * squares / (1 + heritability * (spectrum.values - 1)) - 1)
+    return float(max(np.sqrt(variance / normal) / np.clip(2 * slope / normal, 1 / 3, 3), 1))

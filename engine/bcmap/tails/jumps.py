@@ -66,30 +66,24 @@ class Jumps:
 
         `rarer`, shaped as the weights, marks the people who count for `affected`.
         """
-        every = clusters @ np.column_stack([weights, members])
-        kept = np.flatnonzero(every[:, -1] > 0)
-        points, own_rates = every[kept], rates[kept]
+        columns, kept = np.column_stack([weights, members]), np.flatnonzero(clusters @ members)
+        points, own_rates = clusters[kept] @ columns, rates[kept]
         second = (points.T * own_rates) @ points
         units = np.append(np.diag(given_count(second)) ** -0.5, 1)
-        points, second = points * units, second * np.outer(units, units)
+        second *= np.outer(units, units)
         whitener = np.eye(len(second)) / np.sqrt(second[-1, -1])
         whitener[:-1, :-1] = symmetric_power(given_count(second), -0.5)
-        cells = np.full(len(every), -1, np.int16)
-        cells[kept] = _cut_into_cells(points @ (whitener * np.sqrt(own_rates.sum())), own_rates, limit)
-        cell_rates = np.bincount(cells[kept], own_rates)
-        means = sparse.csr_array(
-            (own_rates / cell_rates[cells[kept]], (cells[kept], kept)), (len(cell_rates), len(every))
-        )
-        centroids = means @ (every * units)
+        points, cells = (whitener * units * np.sqrt(own_rates.sum())) @ points.T, np.full(len(rates), -1, np.int16)
+        cells[kept] = labels = _cut_into_cells(points, own_rates, limit)
+        del points
+        cell_rates = np.bincount(labels, own_rates)
+        means = sparse.csr_array((own_rates / cell_rates[labels], (labels, kept)), (len(cell_rates), len(cells)))
+        centroids = means @ clusters @ columns * units
         blur = (second - (centroids.T * cell_rates) @ centroids) / own_rates.sum()
         people = cell_people(clusters, rates, cells, members)
         tables = _tilts(people, members > 0, uneven or {}, centroids[:, :-1] @ whitener[:-1, :-1])
-        affected = (
-            np.ones((len(cell_rates), weights.shape[1]))
-            if rarer is None
-            else means @ (clusters @ rarer.astype(float) > 0)
-        )
-        return cls(np.ascontiguousarray(centroids.T), cell_rates, blur, cells, *tables, affected.T.copy())
+        affected = [means @ (clusters @ one > 0) for one in (np.ones(weights.shape) if rarer is None else rarer).T]
+        return cls(np.ascontiguousarray(centroids.T), cell_rates, blur, cells, *tables, np.array(affected))
 
     @property
     def correlation(self) -> np.ndarray:
@@ -144,7 +138,7 @@ def _tilts(
 
 
 def _cut_into_cells(points: np.ndarray, rates: np.ndarray, limit: int) -> np.ndarray:
-    """Each point's cell, from cutting, again and again, the cell that loses most by being one point.
+    """The cell of each column of `points`, from cutting, again and again, the cell that loses most by being one point.
 
     Cells far from the origin count for more, because they decide the tail.
     """
@@ -155,8 +149,8 @@ def _cut_into_cells(points: np.ndarray, rates: np.ndarray, limit: int) -> np.nda
         squares = (values - centroid[:, None]) ** 2 @ shares
         return -squares.sum() * (1 + centroid @ centroid), next(serial), centroid, values, index, squares.argmax()
 
-    serial, labels = itertools.count(), np.empty(len(points), np.int64)
-    cells = [cell(np.ascontiguousarray(points.T), np.arange(len(points)))]
+    serial, labels = itertools.count(), np.empty(len(rates), np.int64)
+    cells = [cell(points, np.arange(len(rates)))]
     while len(cells) < limit and cells[0][0] < -1e-9:
         _, _, centroid, values, index, axis = heapq.heappop(cells)
         below = values[axis] < centroid[axis]

@@ -19,7 +19,7 @@ from scipy.special import betainc
 
 from bcmap.kernels.elementary import MAX_EXPONENT, exp, log
 from bcmap.kernels.jit import vector_kernel
-from bcmap.kernels.small_matrices import dot, quadratic, solve_subset
+from bcmap.kernels.small_matrices import dot, quadratic, row_products, solve_subset
 from bcmap.tails.jumps import Jumps
 
 _CONTINUITY = 0.25
@@ -75,10 +75,12 @@ class Saddlepoint:
         """
         tested = ~np.isnan(scores)
         others, total = tested.sum(axis=1, keepdims=True) - 1, alleles.rates.sum(axis=1, keepdims=True)
-        unaffected = np.maximum(1 - alleles.rates @ self.jumps.affected.T / total, 1e-300)
+        unaffected = np.maximum(1 - row_products(alleles.rates, self.jumps.affected.T) / total, 1e-300)
         limit = -2 * (alleles.frequency * alleles.copies)[:, None] * total * np.log(unaffected)
         limit[~tested | (unaffected < 1e-6)] = np.inf
-        short = np.minimum(np.nan_to_num(scores) @ self._ends.residuals * np.sign(self._ends.steps(alleles.rates)), 0)
+        short = np.minimum(
+            row_products(np.nan_to_num(scores), self._ends.residuals) * np.sign(self._ends.steps(alleles.rates)), 0
+        )
         # π / 2 makes up for the others having to supply more when this score is held back.
         share = (np.maximum(limit, _MAX_RATIO * short**2) + np.pi / 2 * (others > 0)) / np.maximum(deviance, 1e-9)[
             :, None
@@ -109,7 +111,7 @@ class _ShortEnds:
 
     def steps(self, rates: np.ndarray) -> np.ndarray:
         """The jumps' third moment over their second, which is negative if the short side is the upper one."""
-        return rates @ self._cubes / (rates @ self._squares)
+        return row_products(rates, self._cubes) / row_products(rates, self._squares)
 
 
 @vector_kernel
