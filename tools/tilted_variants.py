@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse, special
 
 from bcmap.simulation.pedigree import NOBODY, Pedigree
+from bcmap_storage.sources.base import MALE
 
 MAX_DIVERGENCE = 22.0  # Of a tilted distribution from the null, in nats. A tail of 5e-8 needs about 18.
 _STRENGTHS = np.geomspace(0.02, 20, 24)  # Changes in the log odds of the allele that a tilt favours most.
@@ -38,14 +39,18 @@ class Descent:
     founder: np.ndarray
 
     @classmethod
-    def of(cls, pedigree: Pedigree, outcomes: int, rng: np.random.Generator) -> "Descent":
+    def of(cls, pedigree: Pedigree, outcomes: int, rng: np.random.Generator, *, on_x: bool = False) -> "Descent":
+        """On X a male has his maternal allele twice."""
         placed = pedigree.mother == NOBODY
         founder, alleles = np.flatnonzero(placed), np.zeros((2, outcomes, len(placed)), np.int64)
         alleles[:, :, founder] = np.arange(2 * len(founder)).reshape(-1, 2).T[:, None]
+        haploid = on_x & (pedigree.sex == MALE)
+        alleles[1][:, haploid] = alleles[0][:, haploid]
         while not placed.all():
             ready = ~placed & placed[pedigree.mother] & placed[pedigree.father]
             for side, parent in enumerate((pedigree.mother[ready], pedigree.father[ready])):
                 alleles[side][:, ready] = np.where(rng.random((outcomes, len(parent))) < 0.5, *alleles[:, :, parent])
+            alleles[1][:, haploid] = alleles[0][:, haploid]
             placed |= ready
         return cls(pedigree, alleles[:, :, pedigree.sampled], np.repeat(founder, 2))
 

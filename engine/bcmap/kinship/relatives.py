@@ -26,6 +26,7 @@ from bcmap_storage.location import Location
 MIN_CUTOFF = 0.05
 SUBSAMPLE = 2000
 _FIRST_DEGREE = 0.35
+_HARMLESS_NOISE, _PAIRS_FOR_A_PRIOR = 0.025, 200
 _LEAST_EXPECTED = 0.05  # With calls at fewer of the markers, a person's own variance is taken as 1.
 _FALSE_PAIRS_PER_PERSON = 0.02
 _FALSE_DISCOVERY_RATE = 0.1
@@ -59,9 +60,24 @@ class Relatedness:
         """
         expected = expected_diagonal - self.from_ancestry / 2
         scale = sparse.diags_array(np.maximum(expected, _LEAST_EXPECTED) ** -0.5)
-        scaled = scale @ self.relatives @ scale
+        scaled = scale @ denoised(self.relatives, self.noise) @ scale
         unmeasured = sparse.diags_array((expected < _LEAST_EXPECTED) * (1 - scaled.diagonal()))
         return replace(self, relatives=sparse.csr_array(scaled + unmeasured))
+
+
+def denoised(relatives: sparse.csr_array, noise: float) -> sparse.csr_array:
+    """Each pair's posterior mean, under the prior that fits all pairs best. Weights fitted to noise inflate the tests."""
+    pairs = sparse.tril(relatives, -1, format="coo")
+    if noise < _HARMLESS_NOISE or pairs.nnz < _PAIRS_FOR_A_PRIOR:
+        return relatives
+    bins, place, counts = np.unique(np.rint(pairs.data * 8 / noise), return_inverse=True, return_counts=True)
+    grid = np.arange(0, pairs.data.max() + noise, noise / 2)
+    likelihood, prior = np.exp(-((bins[:, None] / 8 - grid / noise) ** 2) / 2) + 1e-300, np.ones(len(grid))
+    for _ in range(200):
+        posterior = likelihood * prior / (likelihood @ prior)[:, None]
+        prior = counts @ posterior
+    lower = sparse.csr_array(((posterior @ grid)[place], (pairs.row, pairs.col)), pairs.shape)
+    return sparse.csr_array(lower + lower.T + sparse.diags_array(relatives.diagonal()))
 
 
 def family_spectrum(
