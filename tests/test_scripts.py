@@ -33,7 +33,7 @@ def test_the_in_memory_example_finds_its_one_effect(tmp_path):
     assert {word for word in words if word.startswith("snp")} == {"snp1234"}
 
 
-@pytest.mark.parametrize("subject", ["allele_counts", "far_tail", "heritability", "power"])
+@pytest.mark.parametrize("subject", ["allele_counts", "far_tail", "heritability", "log_odds", "power"])
 def test_small_validations(subject):
     assert "All criteria are met." in run_script(f"tools/validate_{subject}.py", "--quick")
 

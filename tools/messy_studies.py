@@ -120,7 +120,7 @@ class Dosages(Batches):
 
 
 class UnequalSpread(Twist):
-    """In one group, a covariate, a skewed trait has nine times the variance. Tested alleles are commoner there or rarer."""
+    """In one group, a covariate, a skewed trait has nine times the variance. Alleles may be private to a side."""
 
     def tested(self, study: Study, null: SimulatedGenotypes) -> Any:
         group = family_lots(study, [0.85, 0.15]) == 1

@@ -72,7 +72,7 @@ class Setting:
 
 
 def estimates(study: Study, folder: Path, model: str, setting: Setting, count: int, seed: int, rscript: str | None):
-    """Estimates and standard errors, and for four with p < 0.05 the largest distance from logistf's in standard errors."""
+    """Estimates and their errors, and for four with p < 0.05 the largest distance from logistf's, in errors."""
     rng, size = np.random.default_rng(seed), int(np.bincount(study.pedigree.family[study.pedigree.sampled]).max())
     x = rng.standard_normal((N, 2))
     # Siblings' liabilities are correlated in a way that leaves each person's risk logistic.

@@ -303,17 +303,6 @@ def test_warnings_about_inflation_and_convergence(tmp_path, scale, wanted):
     assert all(words in page.text for words in (wanted, "did not converge", "Few cases."))
 
 
-def test_hits_with_few_minor_alleles_are_flagged_on_the_page_and_in_the_log(tmp_path, caplog):
-    arrays = simulate(1000, peak=0)
-    rows, alleles = [0, 1, 2, 800, 801], np.array([12, 13, 5, 3800 - 12, 3800 - 13])
-    arrays["effect_allele_frequency"][rows] = alleles / 3800
-    arrays["neg_log_10_p_value"][rows] = 7.4, 9, 7.2, 5, 9
-    arrays["neg_log_10_p_trait"][800] = np.nan, 1, 7.4
-    wanted = "2 variants with 12 or fewer minor alleles"
-    assert wanted in Page(save(tmp_path, arrays)).text
-    assert wanted in caplog.text
-
-
 @pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 @pytest.mark.parametrize(
     "shape",

@@ -66,7 +66,7 @@ class Relatedness:
 
 
 def denoised(relatives: sparse.csr_array, noise: float) -> sparse.csr_array:
-    """Each pair's posterior mean, under the prior that fits all pairs best. Weights fitted to noise inflate the tests."""
+    """Each pair's posterior mean under the prior that fits all best, as weights fitted to noise inflate the tests."""
     pairs = sparse.tril(relatives, -1, format="coo")
     if noise < _HARMLESS_NOISE or pairs.nnz < _PAIRS_FOR_A_PRIOR:
         return relatives

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from bcmap.report.markup import counted
-from bcmap.report.summary import FEW_ALLELES, SetSummary, VariantSummary
+from bcmap.report.summary import SetSummary, VariantSummary
 
 _ENOUGH_FOR_LAMBDA = 5000  # With fewer variants, chance alone can move lambda by 0.1.
 
@@ -36,12 +36,6 @@ def result_warnings(model: Mapping[str, Any], attributes: Mapping[str, Any], var
 def table_warnings(variants: VariantSummary, sets: SetSummary | None) -> list[str]:
     """About the tables themselves. These go to the log too, for those who never open the report."""
     found = []
-    if variants.n_rare_hits:
-        found.append(
-            f"{counted(variants.n_rare_hits, 'variant')} with {FEW_ALLELES} or fewer minor alleles reached p < 5e-8, "
-            "jointly or for a trait. Among relatives, so few alleles can give p-values that are too small. Confirm "
-            f"such hits in other data, or leave them out with `--min-mac {FEW_ALLELES + 1}`."
-        )
     if not variants.indexable:
         found.append(
             "The genotypes are not sorted by chromosome and position, and variants.tsv.gz keeps their order, so tabix "

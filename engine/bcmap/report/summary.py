@@ -9,12 +9,11 @@ import numpy as np
 
 from bcmap.report.calibration import FREQUENCY_CLASSES, LARGEST, Distribution, frequency_class
 from bcmap.report.genome import Contigs, Manhattan
-from bcmap.report.loci import GENOME_WIDE, LISTED, SUGGESTIVE, Locus, LocusFinder
+from bcmap.report.loci import LISTED, SUGGESTIVE, Locus, LocusFinder
 from bcmap.results.order import RowOrder
 from bcmap_storage.arrays import Array
 from bcmap_storage.location import Location
 
-FEW_ALLELES = 12  # With no more minor alleles, the far tail is too light among relatives (docs/validation.md).
 _FORMULA_SIGNS = ("=", "+", "-", "@")
 _FALLBACK_VARIANTS = 10  # Listed when none is even suggestive.
 
@@ -55,7 +54,6 @@ class VariantSummary:
     indexable: bool
     n_significant: int
     n_significant_loci: int
-    n_rare_hits: int
     traits: list[str]
     overall: Distribution
     by_frequency: dict[str, Distribution]
@@ -96,21 +94,15 @@ def _records(results: Location, record: type, rows: np.ndarray) -> list[Any]:
     return [record(*fields) for fields in zip(*columns, strict=True)]
 
 
-def _count_rare_hits(joint: np.ndarray, by_trait: np.ndarray, frequency: np.ndarray, n: np.ndarray) -> int:
-    """Variants with `FEW_ALLELES` or fewer that are genome-wide significant, jointly or for a trait."""
-    few = np.rint(2 * n * np.minimum(frequency, 1 - frequency)) <= FEW_ALLELES
-    return int(np.sum((joint[few] > GENOME_WIDE) | (by_trait[few] > GENOME_WIDE).any(axis=1)))
-
-
 def summarise_variants(results: Location) -> VariantSummary:
     """Two passes: the first finds the extent of the plot and the threshold for loci, which the second needs."""
     contigs, overall = Contigs(), Distribution()
     classes = {name: Distribution() for name in FREQUENCY_CLASSES}
     traits = list(Array.open(results / "trait").read())
-    by_trait, n_rare_hits = [Distribution() for _ in traits], 0
+    by_trait = [Distribution() for _ in traits]
     located = "neg_log_10_p_value", "chromosome", "base_pair_location"
-    for _, values, names, positions, frequency, n, chi2, df, trait_values in _tested(
-        results, *located, "effect_allele_frequency", "n", "chi2", "df", "neg_log_10_p_trait"
+    for _, values, names, positions, frequency, chi2, df, trait_values in _tested(
+        results, *located, "effect_allele_frequency", "chi2", "df", "neg_log_10_p_trait"
     ):
         contigs.add(contigs.encode(names), positions)
         overall.add(values)
@@ -122,7 +114,6 @@ def summarise_variants(results: Location) -> VariantSummary:
             distribution.add_statistics(chi2[here], df[here])
         for distribution, own in zip(by_trait, trait_values.T, strict=True):
             distribution.add(np.clip(own[~np.isnan(own)], 0, LARGEST))
-        n_rare_hits += _count_rare_hits(values, trait_values, frequency, n)
 
     largest, last_listed = overall.at_ranks(np.array([1, min(overall.n, _FALLBACK_VARIANTS)])) if overall.n else (0, 0)
     manhattan = Manhattan(contigs, largest)
@@ -136,7 +127,6 @@ def summarise_variants(results: Location) -> VariantSummary:
         indexable=RowOrder.of(results).indexable,
         n_significant=overall.n_significant,
         n_significant_loci=n_significant_loci,
-        n_rare_hits=n_rare_hits,
         traits=traits,
         overall=overall,
         by_frequency={name: distribution for name, distribution in classes.items() if distribution.n},

@@ -60,7 +60,7 @@ def sharing_variances(relatives: sparse.csr_array, haploid: np.ndarray | None = 
 
 
 def _run(stack: np.ndarray, copies: np.ndarray, width: int, runs: int, rng: np.random.Generator) -> np.ndarray:
-    """For families of one size: the chromosome on which each one's allele was new, shape (runs, families, size × width).
+    """For families of one size: the chromosome on which each allele was new, shape (runs, families, size × width).
 
     A person's chromosomes take evenly spaced chances, so that one comes from each parent.
     """
