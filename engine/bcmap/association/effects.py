@@ -53,7 +53,7 @@ def _firth(
     evidence = np.abs(fits[:, 0] * score)
     moving = (evidence > _OF_THE_CASES * groups.n_rarer) | (np.abs(fits[:, 0]) * np.sqrt(evidence) * (1 - left) > 0.1)
     if model.covariate_basis.shape[1]:
-        for row in np.flatnonzero((moving & (evidence > _STRONG)) | (1 - left > _CONFOUNDED)):
+        for row in np.flatnonzero((moving & (evidence > _STRONG)) | (1 - left > _CONFOUNDED)).tolist():
             fits[row] = firth_with_covariates(status, risk, members, model.covariate_basis, *carriers.of_variant(row))
     estimate, information, step, null_information = fits.T
     efficiency = scorer.once(("efficiency", system, trait), lambda: _efficiency(model, system, trait, status - risk))

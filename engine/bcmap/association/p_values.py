@@ -123,21 +123,20 @@ class Test:
         log_p = log_tail()
         rows = [row for row in np.flatnonzero(log_p < -EXACT_FROM * math.log(10)) if carriers[row] is not None]
         for row in rows:
-            exact, trust = self._exact_deviance(*carriers[row], tilt[row], alleles.rates[row], log_p[row], system)
+            exact, trust = self._exact_deviance(carriers[row], tilt[row], alleles.rates[row], log_p[row], system)
             deviance[row] += trust * (exact - deviance[row])
         return log_tail() if rows else log_p
 
     def _exact_deviance(
         self,
-        people: np.ndarray,
-        dosages: np.ndarray,
+        carriers: tuple[np.ndarray, np.ndarray],
         tilt: np.ndarray,
         cell_rates: np.ndarray,
         smooth: float,
         system: int,
     ) -> tuple[float, float]:
         """The deviance that has the exact tail along `tilt`, and its `exact_part` beside the `smooth` log p."""
-        scorer, trait, jumps = self._scorer, self._trait, self._jumps
+        scorer, trait, jumps, (people, dosages) = self._scorer, self._trait, self._jumps, carriers
         members = np.ones(scorer.n, bool) if trait is None else scorer.model.observed[:, trait]
         counted = ~np.isnan(dosages) & members[people]
         people, dosages = people[counted], dosages[counted]

@@ -165,7 +165,7 @@ class Scorer:
         standardised = _standardise(*found, *imputed, *groups, *model, float(min_count))
         own = [values[:, self._group_of_trait] for values in (sums.called, sums.total)]
         tails = moments.ratio, self._skewness(rows, sums), moments.call_rates
-        return Scores(*standardised, moments.unexplained, *own, moments.frequency, *tails)
+        return Scores(*[*standardised, moments.unexplained, *own, moments.frequency, *tails])
 
     def _skewness(self, rows: Rows, sums: GenotypeSums) -> np.ndarray:
         skewness = np.zeros(len(sums.total))

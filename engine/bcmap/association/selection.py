@@ -100,7 +100,7 @@ class MarkerLists:
             return matches.rows
 
         wanted = None if self.extract is None else rows_of(self.extract, self.model.kinship_extract, "all used")
-        barred = rows_of(self.exclude, self.model.kinship_exclude, "all left out") if self.exclude else []
+        barred = rows_of(self.exclude, self.model.kinship_exclude, "all left out") if self.exclude else np.empty(0)
         return lambda rows: (True if wanted is None else np.isin(rows, wanted)) & ~np.isin(rows, barred)
 
 

@@ -113,7 +113,7 @@ def sum_cubes(rows: np.ndarray, index: np.ndarray, mean: np.ndarray, mask: np.nd
         row, centre, total = rows[index[v]], np.float32(mean[index[v]]), 0.0
         for i in range(len(row)):
             value = np.float32(row[i]) * np.float32(1 / DOSAGE_SCALE) - centre
-            total += value * value * value if (row[i] != MISSING_DOSAGE) & (mask[i] > 0) else np.float32(0)
+            total += float(value * value * value if (row[i] != MISSING_DOSAGE) & (mask[i] > 0) else np.float32(0))
         sums[v] = total
     return sums
 

@@ -67,7 +67,7 @@ def _run(stack: np.ndarray, copies: np.ndarray, width: int, runs: int, rng: np.r
     (count, size, _), spread = stack.shape, np.sqrt(np.maximum(np.diagonal(stack, axis1=1, axis2=2), 1e-12))
     values, vectors = np.linalg.eigh(stack / spread[:, :, None] / spread[:, None, :])
     values = np.maximum(values, 0)[:, None, :] + _RIDGE
-    order, sources = np.empty((count, size), np.int64), np.zeros(stack.shape)
+    order, sources = np.empty((count, size), np.int64), np.zeros_like(stack)
     _copying_probabilities((vectors * values) @ vectors.mT, (vectors / values) @ vectors.mT, order, sources)
     sources /= np.sqrt(copies[:, :, None] * copies[:, None, :])
     sources = (sources[..., None] * (np.arange(width) < copies[:, None, :, None])).reshape(count, size, -1)

@@ -64,7 +64,7 @@ class ClustersBySize:
         """The clusters of that size with their rates and cells. Where they are few, the nearest are scaled to it."""
         if size not in self._pools:
             distance = np.where(self._sizes > 0, np.abs(self._sizes - size), np.inf)
-            last = min(_ENOUGH_CLUSTERS, np.count_nonzero(self._sizes)) - 1
+            last = min(_ENOUGH_CLUSTERS, int(np.count_nonzero(self._sizes))) - 1
             pool = np.flatnonzero(distance <= np.partition(distance, last)[last])
             scaled = sparse.diags_array(size / self._sizes[pool]) @ self._clusters[pool]
             self._pools[size] = sparse.csr_array(scaled), self._rates[pool], self._cells[pool]

@@ -28,6 +28,7 @@ def normalised(saddlepoint: Saddlepoint, whitened: np.ndarray, root: np.ndarray,
     Each coordinate takes a share of the deviance in proportion to its score times its tilt.
     """
     deviance, tilt = saddlepoint.deviances(whitened @ root, np.vecdot(whitened, whitened), alleles)
+    deviance -= 2 * saddlepoint.log_attainable(whitened @ root, deviance, alleles)  # Which gives it chi-square's tail.
     shares = np.abs(whitened * (tilt @ root))
     return np.sign(whitened) * np.sqrt(shares * (deviance / np.maximum(shares.sum(axis=1), 1e-300))[:, None])
 

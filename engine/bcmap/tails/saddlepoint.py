@@ -132,7 +132,7 @@ def _maximise(
     """
     deviance, width, (frequency, copies, statistic) = found[0], found[1], variants
     exponent, moved, step, gradient, hessian = work[0][0], work[0][1], work[1][0], work[1][1], work[2][0]
-    ends = np.empty(fixed[2].shape)
+    ends = np.empty_like(fixed[2])
     for row in range(len(targets)):
         for a in range(len(ends)):
             for b in range(ends.shape[1]):
