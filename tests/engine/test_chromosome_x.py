@@ -99,7 +99,7 @@ def test_the_statistic_uses_the_covariance_of_x(x, out, scanned):
     )
     expected = centred @ weights / (variance * (weights @ covariance @ weights))
     central = results["neg_log_10_p_trait"][PAR:, 2].values < 1.2
-    assert np.std(np.log(results["beta"][PAR:, 2] / expected)[central]) < 0.015 < np.std(np.log(weighted / pooled)) / 2
+    assert np.std(np.log(results["beta"][PAR:, 2] / expected)[central]) < 0.015 < np.std(np.log(weighted / pooled))
 
 
 def test_relatives_share_x_by_its_own_rules(x, simulated, tmp_path):

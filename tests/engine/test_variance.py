@@ -10,6 +10,7 @@ from scipy.special import expit
 import bcmap
 from bcmap.association.model import ScoreModel
 from bcmap.association.scores import Scorer
+from bcmap_storage.arrays import load_arrays, save_arrays
 from bcmap_storage.location import locate
 from studies import MemorySource
 from tools.harness import column, fit, scan
@@ -170,3 +171,19 @@ def test_binary_effects_are_firths_among_unrelated_people(scanned, table, tmp_pa
         beta, error = plain_firth(status[called], design[called])
         assert column(out, "beta")[row, 0] == pytest.approx(beta, abs=0.15 * error)
         assert 0.95 * error < column(out, "standard_error")[row, 0] < 1.3 * error
+
+
+def test_a_model_of_the_first_release_is_scanned_with_todays_variances(scanned, caplog):
+    rng = np.random.default_rng(8)
+    out, store = scanned(genotypes(rng, 300, np.where(BATCH, 0.3, 0.02)))
+    expected, where = column(out, "chi2"), locate(out) / "null_model.zarr"
+    arrays, scalars = load_arrays(where)
+    added = tuple(f"model.{name}" for name in ("relatives", "outcomes", "law", "published"))
+    where.delete()
+    save_arrays(where, *({k: v for k, v in part.items() if not k.startswith(added)} for part in (arrays, scalars)))
+    relatives = {name.removeprefix("model."): values for name, values in arrays.items() if "relatives" in name}
+    save_arrays(where / "relatives", relatives, {"relatives.n_genetic": 0})
+    (locate(out) / "results.zarr").delete()
+    scan(store, out)
+    assert "comes from an earlier bcmap" in caplog.text
+    assert_allclose(column(out, "chi2"), expected, rtol=1e-9)
