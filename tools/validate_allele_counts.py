@@ -3,7 +3,8 @@
     python tools/validate_allele_counts.py [--scenario rare] [--studies 6] [--quick]
 
 The scenario is one of validate_far_tail.py's. Cells give false positives, with the nominal number in brackets. A cell
-fails if a Poisson test puts it above 1.5 times nominal, at level 0.001. --quick counts a few variants at 1e-3 and 1e-4.
+fails if a Poisson test at level 0.001 puts it above 1.5 times nominal or below 0.25.
+--quick counts a few variants at 1e-3 and 1e-4.
 """
 
 import argparse
@@ -24,7 +25,7 @@ from bcmap_storage.store.reader import Store
 
 BANDS = {"5 to 7": 5, "8 to 12": 8, "13 to 20": 13, "Over 20": 21}  # Each with its least count.
 COLUMNS = {"Joint": "neg_log_10_p_value", "Traits": "neg_log_10_p_trait"}
-ALLOWED, SIGNIFICANCE = 1.5, 1e-3
+LEAST, ALLOWED, SIGNIFICANCE = 0.25, 1.5, 1e-3
 
 
 def measure(levels: tuple[float, ...], store: Store, folder: Path) -> dict[str, np.ndarray]:
@@ -70,6 +71,7 @@ def main() -> None:
             for band, cells in rows.items()
             for title, (found, nominal) in zip(header, cells, strict=True)
             if poisson.sf(found - 1, ALLOWED * nominal) < SIGNIFICANCE
+            or poisson.cdf(found, LEAST * nominal) < SIGNIFICANCE
         ]
     )
 
