@@ -16,7 +16,7 @@ def fit_bytes(cohort: Cohort, estimator: str) -> int:
     (n, p), k = cohort.traits.shape, cohort.covariates.shape[1] + 3
     own_designs = int(np.count_nonzero(cohort.binary | np.isnan(cohort.traits).any(axis=0)))
     per_person = k * (6 + own_designs) + 14 * p + 70 + (8 * p + 16 if estimator == "full" else 0)
-    return 8 * n * per_person + 56 * (p * k) ** 2 + _CLUSTERS * (60 + 12 * p)
+    return 8 * n * per_person + 56 * (p * k) ** 2 + 10 * _CLUSTERS * p
 
 
 def leave_out_bytes(cohort: Cohort) -> int:
