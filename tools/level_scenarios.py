@@ -58,7 +58,7 @@ def _rare(title: str, population: Population, prevalence: float, null: Genome, s
 
 
 def _sets(title: str, population: Population, traits: Traits, null: Genome) -> Scenario:
-    return Scenario(title, population, Genome(n_variants=10_000), traits, null, SETS, 1, 15, of_sets=True)
+    return Scenario(title, population, Genome(n_variants=10_000), traits, null, SETS, 1, 50, of_sets=True)
 
 
 def _on_x(title: str, population: Population, traits: Traits, null: Genome, bounds: Bounds) -> Scenario:

@@ -2,7 +2,6 @@
 
 Criteria, for the average causal effect in each scenario: the bias is within 3 Monte Carlo errors of 0; the coverage is
 no more than 3 binomial errors under 95%; and the root mean squared error is under that with all covariates.
-The bias is not judged at ±0.25, where BIC misses a third of the confounders; see docs/effect.md.
 With --speed: 10,000 iterations, in each of the command's four chains, take under 30 CPU seconds.
 """
 
@@ -50,9 +49,7 @@ class Scenario:
         return Problem(exposure, outcome, terms, np.ones(N_COVARIATES, int)), effect
 
 
-# For the autocorrelated scenario the chapter's text gives coefficients of 0.5, and its figure 3.9 gives 0.25. Its
-# finding that the confounders are included over 90% of the time holds only at 0.5, so that is the chapter's scenario.
-BEYOND_THE_CHAPTER = "autocorrelated, ±0.25"
+# For the autocorrelated scenario the chapter's text gives coefficients of 0.5, and its figure 3.9 gives 0.25.
 SCENARIOS = {
     "base, βx = 0": Scenario(2, 0.3, 0, 0),
     "autocorrelated, ±0.5": Scenario(10, 0.5, 0.4, 0),
@@ -105,7 +102,7 @@ def validate(name: str, replicates: int) -> list[str]:
     for label, values in (("confounders", confounders), ("idle covariates", idle)):
         print("Inclusion of {}: exposure {:.2f}, outcome {:.2f}".format(label, *values.mean(axis=(0, 2))), flush=True)
     criteria = {
-        "bias": abs(bias[0, 0]) <= 3 * noise[0, 0] or name == BEYOND_THE_CHAPTER,
+        "bias": abs(bias[0, 0]) <= 3 * noise[0, 0],
         "coverage": coverage[0, 0] >= 0.95 - 3 * np.sqrt(0.95 * 0.05 / replicates),
         "error": rmse[0, 0] < rmse[2, 0],
     }

@@ -50,7 +50,7 @@ class Effort:
 
 
 # With few carriers the far tail depends on a trait's most extreme families, which takes many traits to average over.
-EFFORTS = dict.fromkeys(("logistic", "missing", "noisy-unrelated", "x", "unbalanced"), Effort())
+EFFORTS = dict.fromkeys(("logistic", "liability", "missing", "noisy-unrelated", "x", "unbalanced"), Effort())
 EFFORTS |= {"rare": Effort(fits=24, frequencies=4), "biobank": Effort(fits=4, frequencies=8)}
 NAMES = tuple(EFFORTS)
 
