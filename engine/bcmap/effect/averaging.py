@@ -5,16 +5,17 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_solve
+from scipy.linalg import cho_solve, solve_triangular
 from scipy.special import expit, logit
 from threadpoolctl import threadpool_limits
 
-from bcmap.effect.logistic import PRIOR_PRECISION, Fit, bic
+from bcmap.effect.logistic import PRIOR_PRECISION, Fit, bic, score_statistic
 from bcmap.effect.search import Search, Space, fit_model, term_limit
 
 N_STRATA = 5
 BURN_IN = 0.2
 _FEW_COVARIATES = 20
+_AKAIKE = 2  # The rise in 2 log L that is worth a term.
 _EXPOSURE, _STRATA = 1, slice(2, N_STRATA + 1)  # Terms of the outcome model, after the intercept.
 
 
@@ -84,7 +85,7 @@ def average_models(problem: Problem, rounds: int, chains: int, seed: int) -> Pos
                 if number >= burn_in:
                     exposure_rows.append(_state(exposure, exposure_inclusion))
                     outcome_rows.append(_state(outcome, outcome_inclusion))
-                    effects.append(effects_of(outcome.space, _doubly_selected(exposure, outcome)))
+                    effects.append(_effects_now(exposure, outcome))
                     propensity += expit(exposure.fit.log_odds)
     traces = Trace(*_by_chain(exposure_rows, chains)), Trace(*_by_chain(outcome_rows, chains))
     modes, covariances = _by_chain(effects, chains)
@@ -103,15 +104,35 @@ def _round(exposure: Search, outcome: Search, length: int) -> tuple[np.ndarray, 
     return exposure_inclusion, outcome_inclusion
 
 
-def _doubly_selected(exposure: Search, outcome: Search) -> Fit:
-    """The outcome model with the exposure model's covariates too (Belloni, Chernozhukov and Hansen 2014).
+def _effects_now(exposure: Search, outcome: Search) -> tuple[np.ndarray, np.ndarray]:
+    """`effects_of` the outcome model, as published. Among many covariates, the small biases of that add up."""
+    if len(outcome.included) <= _FEW_COVARIATES:
+        return effects_of(outcome.space, outcome.fit)
+    fit = fit_model(outcome.space, _doubly_selected(exposure, outcome), outcome.fit.coefficients)
+    mode, covariance = effects_of(outcome.space, fit)
+    mode[2] -= _bias(outcome.space, fit)[_EXPOSURE]
+    return mode, covariance
 
-    Quintiles adjust for a confounder only coarsely, but well enough that the outcome search leaves it out. The
-    small biases add up where there are many.
+
+def _doubly_selected(exposure: Search, outcome: Search) -> np.ndarray:
+    """The outcome model's covariates, and those that predict the exposure (Belloni, Chernozhukov and Hansen 2014).
+
+    BIC leaves weak confounders out of both models, so AIC decides here, strongest first while the model has room.
     """
-    both = outcome.included | (exposure.included & (len(exposure.included) > _FEW_COVARIATES))
-    fits = np.diff(outcome.space.starts) @ both <= outcome.space.most_terms
-    return fit_model(outcome.space, both, outcome.fit.coefficients) if fits else outcome.fit
+    space, widths = exposure.space, np.diff(exposure.space.starts)
+    terms = [score_statistic(space.terms, exposure.fit, term) for term in range(len(space.terms))]
+    gain = np.where(exposure.included, np.inf, np.add.reduceat(terms, space.starts[:-1]) / widths)
+    order = np.lexsort((-gain, ~outcome.included))
+    chosen = outcome.included.copy()
+    chosen[order] |= (gain[order] > _AKAIKE) & (np.cumsum(widths[order]) <= outcome.space.most_terms)
+    return chosen
+
+
+def _bias(space: Space, fit: Fit) -> np.ndarray:
+    """How far many terms push the coefficients from 0 (Cordeiro and McCullagh 1991). Mean risks do not move."""
+    terms = space.terms[fit.used]
+    leverage = fit.weights * np.sum(solve_triangular(fit.factor, terms, lower=True, check_finite=False) ** 2, axis=0)
+    return cho_solve((fit.factor, True), terms @ (leverage * (expit(fit.log_odds) - 0.5)), check_finite=False)
 
 
 def _state(search: Search, inclusion: np.ndarray) -> tuple[object, ...]:
