@@ -64,19 +64,22 @@ def test_each_change_redoes_only_what_depends_on_it(study, options, tmp_path, wo
 
 
 @pytest.mark.parametrize("finished", [True, False])
-def test_work_of_corrected_methods_is_neither_reused_nor_continued(
+def test_work_of_corrected_methods_is_never_continued_and_is_replaced_only_on_request(
     options, tmp_path, work, monkeypatch, caplog, finished
 ):
+    out = tmp_path / "out"
     with monkeypatch.context() as patch:
         patch.setattr("bcmap.results.folder._REVISION", None)
         if not finished:
             patch.setattr(scanning, "_scan_all_sets", lambda *_: 1 / 0)
         with suppress(ZeroDivisionError):
-            analyse(tmp_path / "out", **options)
-    before = work.pop("variants"), work.pop("fit")
-    analyse(tmp_path / "out", **options)
-    assert (work["variants"], work["fit"]) == before
-    assert "have since been corrected" in caplog.text
+            analyse(out, **options)
+    parts, fits = work.pop("variants"), work.pop("fit")
+    analyse(out, **options)
+    assert (work.pop("variants", 0), work["fit"]) == (0 if finished else parts, 0)
+    assert "an earlier bcmap" in caplog.text
+    analyse(out, **options, overwrite=True)
+    assert (work["variants"], work["fit"]) == (parts, fits)
 
 
 @pytest.mark.parametrize("model", ["single", "split"])

@@ -21,7 +21,7 @@ from bcmap_storage.store.manifest import check_format
 log = logging.getLogger("bcmap")
 
 FORMAT_VERSION = 1
-_REVISION = 1  # Of the methods. Raise it when a change alters results, so that none from before is reused.
+_REVISION = 1  # Of the methods. Raise it when a change alters results, so that none is continued, or reused unawares.
 # The files that only a finished stage has, in the order of their removal, and the folders with its pieces.
 _PUBLISHED = {
     "fit": ("null_model.json",),
@@ -91,15 +91,14 @@ class OutputFolder:
             raise InputError(f"--sets {self.root / 'sets.tsv'} would be replaced by the results. Move or rename it.")
         record = self.record() | versions()
         same = stage in record and record[stage].get("fingerprint") == key
-        if outdated := same and record[stage].get("revision") != _REVISION:
-            log.warning(
-                "The %s in %s comes from methods that have since been corrected. It is redone.", stage, self.root
-            )
-        if outdated or (stage in record and not same):
+        revision = record[stage].get("revision") if same else _REVISION
+        if revision != _REVISION and self.is_finished(stage) and not overwrite:
+            message = "The %s in %s comes from an earlier bcmap, whose methods have since been corrected. %s"
+            log.warning(message, stage, self.root, "Add --overwrite to compute it again.")
+        elif stage in record and (revision != _REVISION or not same):
+            revision = _REVISION
             record = self._cleared(record | {stage: details}, ("scan", "fit") if stage == "fit" else ("scan",))
-        write_json(
-            self.root / "analysis.json", record | {stage: {"fingerprint": key, "revision": _REVISION, **details}}
-        )
+        write_json(self.root / "analysis.json", record | {stage: {"fingerprint": key, "revision": revision, **details}})
         for log_file in self._logs:
             log_file.save()
 
