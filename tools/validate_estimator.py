@@ -9,8 +9,8 @@ That prediction presumes a truth well inside the parameter space. Where it is le
 singular Cg or Ce, the match is reported, and only the upper limit on the spread is required. Every fit must converge
 to a likelihood no lower than the truth's.
 
-Standard errors: whole fits, with covariates. They must meet the same limit on the spread. With binary traits only
-those of D are judged: equation 2.52, which gives the correlations' under the full estimator, presumes normal residuals.
+Standard errors: whole fits, with covariates. They must meet the same limit on the spread. With binary traits those
+of D and Ce are judged. Cg is then too poorly determined for one standard error to describe it.
 
 GEMMA: every entry of Vg and Ve agrees within 0.002 of the traits' variances, and our likelihood is not lower.
 """
@@ -196,7 +196,7 @@ def standard_errors(replicates: int) -> Iterator[Row]:
                 fits.append((parameters_of(fit.joint.components), parameters_of(fit.errors), failed))
             estimates, errors, failures = map(np.array, zip(*fits, strict=True))
             spread = estimates.std(axis=0, ddof=1) / np.nanmedian(errors, axis=0)
-            judged = spread[:3] if n_binary else spread
+            judged = np.delete(spread, np.s_[3:6]) if n_binary else spread
             passed = not failures.any() and bool(np.abs(judged - 1).max() <= spread_limit(replicates))
             yield [name, estimator, str(failures.sum()), *map(span, np.split(spread, 3))], passed
 

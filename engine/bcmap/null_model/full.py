@@ -95,7 +95,9 @@ def _alternate(
 
 def _finish(problem: Problem, estimate: Estimate, likelihood: Likelihood, complete: np.ndarray) -> FullFit:
     """A trait without genetic variance has no genetic correlations to estimate, so they get no standard errors."""
-    errors, shares, n = standard_errors(likelihood), likelihood.point.shares, int(complete.sum())
+    residuals, roots = problem.residuals(estimate.coefficients, estimate.variances / likelihood.point.variances)
+    errors = standard_errors(likelihood, residuals[complete] if problem.binary.any() else None)
+    shares, n = likelihood.point.shares, int(complete.sum())
     absent = estimate.components.heritability < BOUNDARY_MARGIN
     unknown = np.logical_or.outer(absent, absent) & ~np.eye(len(absent), dtype=bool)
     errors = replace(errors, genetic_correlation=np.where(unknown, np.nan, errors.genetic_correlation))
@@ -107,7 +109,8 @@ def _finish(problem: Problem, estimate: Estimate, likelihood: Likelihood, comple
             f"{len(complete):,}",
         )
     # Equation 2.22 in the traits' units: the rows were divided by Γ^(1/2), with the σ² of the fast fit.
-    roots = problem.residuals(estimate.coefficients, estimate.variances / likelihood.point.variances)[1][complete]
-    scaling = np.log(roots).sum(axis=0) @ np.where(problem.binary, -1, 1) - n * np.log(problem.trait_spread).sum()
+    scaling = (
+        np.log(roots[complete]).sum(axis=0) @ np.where(problem.binary, -1, 1) - n * np.log(problem.trait_spread).sum()
+    )
     singular = (likelihood.point.diagonals.min(axis=1) < BOUNDARY_MARGIN) & (len(shares) > 1)
     return FullFit(estimate, errors, n, float(likelihood.value + scaling), *singular.tolist())

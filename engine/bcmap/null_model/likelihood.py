@@ -164,15 +164,35 @@ class InverseInformation:
         return self._unconstrained(self.free_part(gradient))
 
 
-def standard_errors(likelihood: Likelihood) -> Components:
-    """Of D, Cg and Ce, from the inverse of equation 2.52 over these and the variances that are not fixed."""
+def _beyond_normal(likelihood: Likelihood, step: np.ndarray, residuals: np.ndarray) -> float:
+    """What the fourth moments of binary `residuals` add to the variance of the score along `step`.
+
+    The fitted intercepts take away the part that is linear in them.
+    """
+    rows, precisions = likelihood.rows, likelihood.precisions
+    own = sum((precisions.T * rows.counts * rows.eigenvalues ** (1 - k)) @ precisions * step[k] for k in range(2))
+    canonical = residuals @ np.linalg.inv(likelihood.point.loadings).T
+    own /= 2 * len(residuals)
+    terms, normal = np.vecdot(canonical @ own, canonical), own @ canonical.T @ canonical / len(residuals)
+    design = np.column_stack([np.ones(len(terms)), residuals[:, rows.fixed]])
+    terms -= design @ np.linalg.lstsq(design, terms)[0]
+    return max(terms @ terms - 2 * len(terms) * np.trace(normal @ normal), 0)
+
+
+def standard_errors(likelihood: Likelihood, residuals: np.ndarray | None = None) -> Components:
+    """Of D, Cg and Ce, from the inverse of equation 2.52 over these and the variances that are not fixed.
+
+    With the people's `residuals`, the correlations' allow for traits that are binary.
+    """
     point, inverse = likelihood.point, InverseInformation(likelihood)
     covariances, loadings = point.covariances, point.loadings
 
-    def error(genetic: np.ndarray, environmental: np.ndarray) -> float:
+    def error(genetic: np.ndarray, environmental: np.ndarray, people: np.ndarray | None = None) -> float:
         """For a function with these gradients in the canonical Vg and Ve."""
         gradient = np.array([MAX_HERITABILITY * genetic + (1 - MAX_HERITABILITY) * environmental, environmental])
-        return float(np.sqrt(max(np.vdot(gradient, inverse.times(gradient)), 0)))
+        step = inverse.times(gradient)
+        excess = 0 if people is None else _beyond_normal(likelihood, step, people)
+        return float(np.sqrt(max(np.vdot(gradient, step), 0) + excess))
 
     heritability, correlations = np.empty(len(loadings)), np.zeros_like(covariances)
     for a, (row, variance) in enumerate(zip(loadings, point.variances, strict=True)):
@@ -183,5 +203,5 @@ def standard_errors(likelihood: Likelihood) -> Components:
         for a, b in combinations(range(len(loadings)), 2):
             two, r = scaled[[a, b]], correlation[a, b]
             slope = two.T @ np.array([[-r, 1], [1, -r]]) @ two / 2
-            correlations[k, a, b] = correlations[k, b, a] = error((1 - k) * slope, k * slope)
+            correlations[k, a, b] = correlations[k, b, a] = error((1 - k) * slope, k * slope, residuals)
     return Components(heritability, *correlations)
