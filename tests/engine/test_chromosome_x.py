@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import bcmap
+from bcmap.association.covariance import null_law
 from bcmap.association.model import ScoreModel
 from bcmap.association.ploidy import Ploidy
 from bcmap.association.x_model import _x_covariance
@@ -90,16 +91,23 @@ def test_the_statistic_uses_the_covariance_of_x(x, out, scanned):
     residual = np.eye(N) - design @ design.T
     variance = np.sum((centred @ residual) ** 2, axis=1) / np.trace(residual @ covariance)
     weights = model.weights[0].own[:, 2]  # Everyone has the quantitative trait.
+    law = null_law(sparse.csr_array(covariance), model.weights[0], genetic, model.observed, model.observed, male)
+    wider = np.column_stack([design, law.spreads.T * N])
+    adjusted = weights - wider @ np.linalg.lstsq(wider, weights, 1e-4)[0]
+    information = variance * (weights @ covariance @ weights)
+    assert_allclose(results["beta"][PAR:, 2], centred @ adjusted / information, rtol=2e-3, atol=2e-4)
     # The allele's frequency where the weights vary most, against that where σ² is measured.
-    spread = model.law.spreads[model.law.uneven.tolist().index(2)]
+    spread = law.spreads[law.uneven.tolist().index(2)]
     weighted, pooled = genotypes @ spread, genotypes @ diagonal / diagonal.sum()
     fitted = (centred @ design @ design.T) ** 2
-    variance *= (mean * (2 - mean) + 2 * (1 - mean) * (weighted - mean) - fitted @ spread) / (
+    ratio = (mean * (2 - mean) + 2 * (1 - mean) * (weighted - mean) - fitted @ spread) / (
         mean * (2 - mean) + 2 * (1 - mean) * (pooled - mean) - fitted @ diagonal / diagonal.sum()
     )
-    expected = centred @ weights / (variance * (weights @ covariance @ weights))
     central = results["neg_log_10_p_trait"][PAR:, 2].values < 1.2
-    assert np.std(np.log(results["beta"][PAR:, 2] / expected)[central]) < 0.015 < np.std(np.log(weighted / pooled))
+    errors = np.log(results["standard_error"][PAR:, 2] ** 2 * information**2 / ratio)[central]
+    errors -= np.log(variance * (adjusted @ covariance @ adjusted))[central]
+    assert np.std(errors) < 0.015 < np.std(np.log(weighted / pooled))
+    assert abs(errors.mean()) < 0.02
 
 
 def test_relatives_share_x_by_its_own_rules(x, simulated, tmp_path):

@@ -66,7 +66,8 @@ def plain_statistic(model, genotype):
     )
     basis = np.linalg.svd(design, full_matrices=False)[0][:, : np.linalg.matrix_rank(design, 1e-8)]
     weights, mean = model.weights[0].joint[called], basis @ (basis.T @ genotype[called])
-    weights = weights - basis @ (basis.T @ weights)
+    wider = np.column_stack([basis, model.law.spreads.T[called] * N])
+    weights = weights - wider @ np.linalg.lstsq(wider, weights, 1e-4)[0]
     spread = np.sqrt(np.maximum(mean * (1 - mean / 2), 0))
     scale = np.sum((genotype[called] - mean) ** 2) / (kinship.diagonal() @ spread**2)
     scores, scaled = genotype[called] @ weights, weights * spread[:, None]
@@ -111,6 +112,18 @@ def test_null_variants_of_a_batch_with_more_cases_hold_their_level(scanned, tmp_
     for values in (column(out, "neg_log_10_p_value"), *column(out, "neg_log_10_p_trait").T):
         assert 0.65 < np.mean(values > 2) / 0.01 < 1.4
         assert values.max() < 5.8
+
+
+@pytest.mark.parametrize("lacking", [0, 0.6], ids=["complete", "a batch partly lacks the trait"])
+def test_a_quantitative_effect_is_the_regressions_wherever_the_trait_varies_most(scanned, table, lacking):
+    rng = np.random.default_rng(9)
+    counts = genotypes(rng, 3, 0.3 * np.array([BATCH, ~BATCH, np.ones(N)]))
+    for row in range(3):
+        values = np.where(BATCH & (rng.random(N) < lacking), np.nan, table["q"] + 1.5 * counts[row])
+        out, _ = scanned(counts, traits="q", pheno=table.assign(q=values))
+        design = np.column_stack([counts[row], np.ones(N), table[["age", "batch"]]])[~np.isnan(values)]
+        inverse, values = np.linalg.pinv(design), values[~np.isnan(values)]
+        assert column(out, "beta")[row, 0] == pytest.approx(inverse[0] @ values, rel=0.07)
 
 
 def test_a_trait_is_not_tested_among_controls_alone(scanned, table):

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from bcmap.association.model import NullLaw, Outcomes, SparseRows, Weights, Whitening
-from bcmap.association.variance import variance_shares
+from bcmap.association.variance import variance_shares, without_spreads
 from bcmap.kinship.spectrum import Spectrum
 from bcmap.null_model.correlation import to_correlation
 from bcmap.tails.descent import allele_clusters, sharing_variances
@@ -65,13 +65,14 @@ def null_law(
         spread = predicted_shares(shares[:, a], covariates, members)
         if not members.all() or spread.std() > _UNEVEN * spread.mean():
             spreads[a] = spread
-    joint, limit = weights.joint / np.sqrt(np.diag(weights.covariance)), 128 * min(max(n_traits, 2), 8)
-    uneven = {a: (weights.own[:, a], spread) for a, spread in spreads.items()}
+    traits, stacked = np.array(list(spreads), np.int64), np.reshape(list(spreads.values()), (-1, n))
+    joint, alone = np.hsplit(without_spreads(np.hstack([weights.joint, weights.own]), covariates, stacked), 2)
+    joint, alone = joint / np.sqrt(np.diag(weights.covariance)), alone * observed
+    uneven, limit = {a: (alone[:, a], spread) for a, spread in spreads.items()}, 128 * min(max(n_traits, 2), 8)
     jumps = [Jumps.of(clusters, rates, joint, np.ones(n), limit, uneven, rarer)]
     for a, members in enumerate(observed.T):
         own = {0: uneven[a]} if a in spreads else {}
-        jumps.append(Jumps.of(clusters, rates, weights.own[:, [a]], members, _OWN_JUMPS, own, rarer[:, [a]]))
-    traits, stacked = np.array(list(spreads), np.int64), np.reshape(list(spreads.values()), (-1, n))
+        jumps.append(Jumps.of(clusters, rates, alone[:, [a]], members, _OWN_JUMPS, own, rarer[:, [a]]))
     whitened = joint @ symmetric_power(to_correlation(weights.covariance), -0.5)
     sharing, own_weights = sharing_variances(relatives, haploid), (weights.own / np.sqrt(weights.own_variance)).T
     wobble = [_wobble(sharing, values) for values in (whitened, *own_weights[:, :, None])]

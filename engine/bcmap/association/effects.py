@@ -1,8 +1,8 @@
 """Each trait's effect size and its standard error.
 
-The score over its variance is one step of Fisher scoring from 0, which is the estimate for a quantitative trait. For a
-binary trait it overshoots a risk and shrinks a protection, so Firth's (1993) log odds ratio replaces it: fitted to the
-carriers in the tail, and from a table of alleles that has the same score where that is as good.
+The score over its information is one step of Fisher scoring from 0, which is the estimate for a quantitative trait.
+For a binary trait it overshoots a risk and shrinks a protection, so Firth's (1993) log odds ratio replaces it: fitted
+to the carriers in the tail, and from a table of alleles that has the same score where that is as good.
 """
 
 import math
@@ -72,7 +72,8 @@ def _efficiency(model: ScoreModel, system: int, trait: int, residuals: np.ndarra
 def effects(scorer: Scorer, scores: Scores, log_p: np.ndarray, firth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """In the tail, no standard error is so small that its Wald test would be stronger than `log_p`."""
     z, unit = scores.own, scores.own_variance**-0.5
-    estimate, error, tail = z * unit, unit.copy(), z**2 > _TAIL
+    error, tail = np.where(scorer.model.binary, unit, 1 / (unit * scores.own_information)), z**2 > _TAIL
+    estimate = z * error
     error[tail] = 0
     for number, a in enumerate(np.flatnonzero(scorer.model.binary)):
         here = np.flatnonzero((np.abs(z[:, a]) > 1) | (scores.own_variance[:, a] > _INFORMATIVE))

@@ -86,8 +86,8 @@ def _grouped_fits(
             table[g, level, 1] += risk[i]
             table[g, level, 2] += dosage
             score += dosage * (status[i] - risk[i])
-        for g in range(_GROUPS):
-            for level in range(_LEVELS + 1):
+        for level in range(_LEVELS + 1):
+            for g in range(_GROUPS):
                 size = table[g, level, 0]
                 if size > 0.5:
                     chance = min(max(table[g, level, 1] / size, _LEAST_RISK), 1 - _LEAST_RISK)
@@ -110,12 +110,13 @@ def _fit_cells(cells: np.ndarray, cases: float, in_cases: float, fit: np.ndarray
     intercept, slope, free, damping, last = 0.0, 0.0, False, 1.0, 0.0
     for _ in range(_MAX_STEPS):
         w = wg = wgg = t = tg = tgg = tggg = 0.0
-        first, second = cases, in_cases
+        first, second, g, factor = cases, in_cases, 0.0, math.exp(intercept)
         for c in range(len(cells)):
-            g = cells[c, 2]
-            odds = cells[c, 1] * math.exp(intercept + slope * g)
-            chance = odds / (1 + odds)
-            weight = cells[c, 0] * chance / (1 + odds)
+            if cells[c, 2] != g:
+                g, factor = cells[c, 2], math.exp(intercept + slope * cells[c, 2])
+            odds = cells[c, 1] * factor
+            chance, spared = odds * (1 / (1 + odds)), 1 / (1 + odds)
+            weight = cells[c, 0] * chance * spared
             third = weight * (0.5 - chance)
             first, second = first - cells[c, 0] * chance, second - cells[c, 0] * chance * g
             w, wg, wgg = w + weight, wg + weight * g, wgg + weight * g * g

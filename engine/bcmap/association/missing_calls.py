@@ -37,7 +37,9 @@ class Everyone:
         self.reshape = symmetric_power(to_correlation(covariance), -0.5) @ symmetric_power(self.correlation, 0.5)
         self.reshape /= np.sqrt(np.diag(covariance))[:, None]
         people = np.hstack([self.joint, self.own]), self.relatives
-        self.variance = VarianceModel(*people, self.reshape, model.covariate_basis, model.law.uneven, model.law.spreads)
+        self.variance = VarianceModel(
+            *people, self.reshape, model.covariate_basis, model.law.uneven, model.law.spreads, model.observed
+        )
 
 
 @dataclass(frozen=True)
@@ -112,7 +114,9 @@ class Called:
         self._slopes = basis.T @ weights
         weights -= weights.mean(axis=0) + basis @ self._slopes
         relatives, spreads = everyone.relatives[people][:, people], model.law.spreads[:, people]
-        self.variance = VarianceModel(weights, relatives, everyone.reshape, columns[:, :k], model.law.uneven, spreads)
+        self.variance = VarianceModel(
+            weights, relatives, everyone.reshape, columns[:, :k], model.law.uneven, spreads, model.observed[people]
+        )
         self.left = self.variance.variances / everyone.variance.variances * np.tile(_varies(model, called), 2)
         free = max(len(people) - 1 - basis.shape[1], 1) / (len(called) - 1 - k)
         self.size = free * everyone.diagonal[people].mean() / everyone.diagonal.mean()
@@ -154,7 +158,7 @@ def _missing_sums(
         for first in range(span.start, span.stop, _SHORT_SUM):
             for entry in range(first, min(first + _SHORT_SUM, span.stop)):
                 absent[people[entry]] = True
-                add_row(part, rows, people[entry], slope)
+                add_row(part, rows, people[entry], slope, people[min(entry + 12, len(people) - 1)])
             for k in range(2):
                 for j in range(width):
                     sums[v, k, j], part[k, j] = sums[v, k, j] + part[k, j], 0

@@ -11,7 +11,7 @@ from bcmap.association.model import ScoreModel
 from bcmap.association.variance import Moments, VarianceModel
 from bcmap.kernels.carriers import CarrierFinder, Carriers
 from bcmap.kernels.dosages import are_uncertain
-from bcmap.kernels.projection import COARSE, FINE, GenotypeSums, Projection, Rows
+from bcmap.kernels.projection import FINE, GenotypeSums, Projection, Rows, fewest_digits
 from bcmap.tails.jumps import cell_people
 from bcmap_storage.store.view import GenotypeView
 
@@ -53,7 +53,10 @@ class SystemMoments:
         columns = [*self.everyone.joint.T, *self.everyone.own.T, *model.covariate_basis.T, *spreads]
         # Dosages' squares are taken with each person's own variance under Φ divided out.
         diagonal = self.everyone.diagonal / self.everyone.diagonal.mean() * model.residual_df / (n - 1 - k)
-        digits, of_squares = [FINE] * 2 * p + [COARSE] * (k + len(spreads)), spreads / np.maximum(diagonal, 0.01)
+        digits, of_squares = (
+            [FINE] * 2 * p + [fewest_digits(c) for c in columns[2 * p :]],
+            spreads / np.maximum(diagonal, 0.01),
+        )
         self._projection, self._n_columns = Projection(shared.view, columns, digits, list(of_squares)), len(columns)
 
     @cached_property
@@ -97,7 +100,7 @@ class SystemMoments:
         removed = self._removal.of(missing, numbers, coefficients)
         moments = variance.moments(products, sums.mean, squares / rate, np.vecdot(coefficients, coefficients))
         moments.scores += removed.bias
-        moments.left[:] = removed.left / removed.size[:, None]
+        moments.left *= removed.left / removed.size[:, None]
         self._measure(variance, moments, products, measured, removed.spreads, squares / removed.size)
         return moments, removed.even
 
@@ -112,7 +115,7 @@ class SystemMoments:
         if self._model.covariate_basis.shape[1]:
             products[:, self._covariates] = self._shared.fine_covariates(rows, sums)
         moments = called.moments(products, sums.total[:, 1:] - mean[:, None] * sums.called[:, 1:], mean, squares)
-        moments.left[:] = called.left / called.size
+        moments.left *= called.left / called.size
         moments.call_rates.fill(call_rates)
         self._measure(called.variance, moments, products, measured, called.spreads, squares / called.size)
         return moments

@@ -17,7 +17,7 @@ SADDLEPOINT_BELOW = 0.05
 FEW_ALLELES = 60
 _LEAST_SQUARE = 4.5  # Half the deviance that `EXACT_FROM` takes, which is at most twice a score's square.
 _CARRIERS_SHARE = 0.8  # Of the dosages' squares, for them to count as a few carriers.
-_BATCH = 256
+_BATCH = 1024
 
 
 def in_batches(index: np.ndarray) -> Iterator[np.ndarray]:

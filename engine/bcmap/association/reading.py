@@ -7,11 +7,12 @@ import numpy as np
 from bcmap.association.ploidy import Ploidy
 from bcmap.kernels.listed import ListedRows
 from bcmap.kernels.projection import Rows
-from bcmap_storage.store.carriers import UNLISTED, is_rare
+from bcmap_storage.store.carriers import UNLISTED, Lists, is_rare
 from bcmap_storage.store.reader import Store
 
 _BLOCK_BYTES = 1 << 20
 _LISTED_VARIANTS = 2048
+_LISTED_ENTRIES = 1 << 20  # Shorter lists are joined, since each block has a fixed cost.
 
 
 class GenotypeReader:
@@ -31,7 +32,9 @@ class GenotypeReader:
     def bytes_needed(self) -> int:
         """By one task. The lists of a shard take a quarter of its size, and five times that when they are expanded."""
         lists = sum(lists.genotypes.shard_bytes * self._span // lists.genotypes.shard_variants for lists in self._lists)
-        return (5 if self.ploidy else 1) * self.view.chunk_variants * self.view.row_bytes + 2 * lists
+        return (
+            (5 if self.ploidy else 1) * self.view.chunk_variants * self.view.row_bytes + 2 * lists + 9 * _LISTED_ENTRIES
+        )
 
     @property
     def _span(self) -> int:
@@ -62,8 +65,13 @@ class GenotypeReader:
         spans = np.split(np.arange(len(rows)), np.flatnonzero(np.diff(rows // self._span)) + 1)
         groups = [places for places in spans if rare[places].any()]
         ranges = [rows[places] for places in groups]
+        waiting: list[tuple[np.ndarray, list[Lists]]] = []
         for places, *batches in zip(groups, *(lists.read(ranges) for lists in self._lists), strict=True):
             commons = np.array([lists.commons for lists in batches])
             if len(agreed := np.flatnonzero((commons == commons[0]).all(axis=0) & (commons[0] != UNLISTED))):
-                chosen = [lists.take(agreed) for lists in batches]
-                yield places[agreed], ListedRows.of(chosen, self._slots, self.view.width)
+                waiting.append((places[agreed], [lists.take(agreed) for lists in batches]))
+            size = sum(len(lists.entries) + 64 * len(lists.commons) for _, some in waiting for lists in some)
+            if waiting and (size > _LISTED_ENTRIES or places is groups[-1]):
+                joined = [Lists.concatenate(parts) for parts in zip(*(some for _, some in waiting), strict=True)]
+                yield np.concatenate([some for some, _ in waiting]), ListedRows.of(joined, self._slots, self.view.width)
+                waiting = []

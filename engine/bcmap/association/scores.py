@@ -28,6 +28,7 @@ T = TypeVar("T")
 
 MIN_UNEXPLAINED = 1e-4  # A variant with a smaller share of its variance left after the covariates is not tested.
 _MIN_TRAIT_RATIO = 1e-6
+_WELL_EXPLAINED = 0.2
 _SOFT = 0.9  # Dosages with a lower dispersion are not like hard calls.
 _LEAST_CORRELATION = 0.25  # A variant's correlation matrix is kept above this multiple of the model's.
 
@@ -47,8 +48,9 @@ class Scores:
     joint, own : (variants, traits)
         The standardised scores, and those of each trait fitted alone. The joint ones give `statistic` under the
         model's correlation matrix.
-    own_variance : (variants, traits)
-        Of each trait's own score before it is standardised.
+    own_variance, own_information : (variants, traits)
+        Of each trait's own score before it is standardised: its variance, and what a unit effect adds to it if the
+        trait is quantitative. They differ where the carriers' traits vary more or less than others'.
     statistic, df
         T, and the number of traits tested.
     chi2, raw
@@ -71,6 +73,7 @@ class Scores:
     joint: np.ndarray
     own: np.ndarray
     own_variance: np.ndarray
+    own_information: np.ndarray
     statistic: np.ndarray
     df: np.ndarray
     chi2: np.ndarray
@@ -113,6 +116,8 @@ class Scorer:
         patterns = {np.ones(self.n, bool).tobytes(): 0}
         self._group_of_trait = np.array([patterns.setdefault(c.tobytes(), len(patterns)) for c in model.observed.T])
         self._subsets = np.reshape([np.frombuffer(pattern, bool) for pattern in list(patterns)[1:]], (-1, self.n)) > 0
+        diagonal = model.relatives.matrix.diagonal()
+        self._own_df = model.residual_df * (diagonal @ model.observed) / diagonal.sum()
         self.groups = SampleGroups(self.view, list(self._subsets))
         # How much the calls vary, where diploid ones have 1.
         self.variability = 1.0 if ploidy is None else 1 + float(ploidy.haploid.mean())
@@ -159,9 +164,15 @@ class Scorer:
     def scores(self, rows: Rows, sums: GenotypeSums, system: int, min_count: float) -> Scores:
         """A trait is tested if its people have at least `min_count` minor alleles."""
         everyone, (moments, *imputed) = self._moments(system).everyone, self._moments(system).of(rows, sums)
-        found = moments.scores, moments.ratio * moments.left, moments.correlation, moments.unexplained
+        found = (
+            moments.scores,
+            moments.ratio * moments.left,
+            moments.correlation,
+            moments.unexplained,
+            moments.own_explained,
+        )
         groups = sums.called, sums.total, sums.squares, self.n, self.variability, self._group_of_trait
-        model = self.model.residual_df, everyone.variances, everyone.correlation, self.model.published
+        model = self.model.residual_df, self._own_df, everyone.variances, everyone.correlation, self.model.published
         standardised = _standardise(*found, *imputed, *groups, *model, float(min_count))
         own = [values[:, self._group_of_trait] for values in (sums.called, sums.total)]
         tails = moments.ratio, self._skewness(rows, sums), moments.call_rates
@@ -199,6 +210,7 @@ def _standardise(
     ratio: np.ndarray,
     correlations: np.ndarray,
     unexplained: np.ndarray,
+    own_explained: np.ndarray,
     products: np.ndarray,
     explained: np.ndarray,
     called: np.ndarray,
@@ -208,6 +220,7 @@ def _standardise(
     variability: float,
     group_of_trait: np.ndarray,
     residual_df: float,
+    own_df: np.ndarray,
     score_variances: np.ndarray,
     correlation: np.ndarray,
     published: bool,
@@ -216,7 +229,8 @@ def _standardise(
     """The first fields of `Scores`. `products` and `explained` have missing calls at the mean."""
     m, p = len(scores), len(group_of_trait)
     frequency, minor, spread, dispersion, variance = np.empty(m), np.empty(m), np.zeros(m), np.zeros(m), np.zeros(m)
-    joint, own, own_variance = np.full((m, p), np.nan), np.full((m, p), np.nan), np.full((m, p), np.nan)
+    joint, own = np.full((m, p), np.nan), np.full((m, p), np.nan)
+    own_variance, information = np.full((m, p), np.nan), np.full((m, p), np.nan)
     statistic, chi2, df, raw = np.full(m, np.nan), np.full(m, np.nan), np.zeros(m, np.int64), np.zeros((m, p))
     tested, factor, trial, solution, plain = (
         np.empty(p, np.bool_),
@@ -243,6 +257,12 @@ def _standardise(
             if tested[a]:
                 df[v] += 1
                 own_variance[v, a] = variance[v] * ratio[v, p + a] * score_variances[p + a]
+                within = squares[v, g] - total[v, g] ** 2 / called[v, g]
+                left = within * unexplained[v]
+                if own_explained[v, a] >= 0:  # A small difference would be mostly noise.
+                    trust = min(unexplained[v] / _WELL_EXPLAINED, 1.0)
+                    left += trust * (max(within - own_explained[v, a] * overall, left / 4) - left)
+                information[v, a] = left / own_df[a] * score_variances[p + a]
                 joint[v, a] = scores[v, a] / math.sqrt(variance[v] * ratio[v, a] * score_variances[a])
                 own[v, a] = scores[v, p + a] / math.sqrt(own_variance[v, a])
         if not df[v]:
@@ -258,7 +278,7 @@ def _standardise(
         if published:
             chi2[v] = solve_subset(correlation, plain, tested, factor, solution)
     counts = called[:, 0].copy(), frequency, minor, spread, dispersion, variance
-    return *counts, joint, own, own_variance, statistic, df, chi2, raw
+    return *counts, joint, own, own_variance, information, statistic, df, chi2, raw
 
 
 @kernel

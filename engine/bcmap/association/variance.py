@@ -3,6 +3,7 @@
 A score's variance is Σ sᵢ Var(gᵢ), where sᵢ is a person's part of HΦH'. Var(gᵢ) is 0 without a call, which
 `bcmap.association.missing_calls` sees to, and otherwise goes as μ(1 - μ/2) for the mean μ that the covariates predict.
 Since μ is linear in the variant's products with the covariates, the sums over people are made once for all variants.
+The variance is thus conditional on the variant's products with the spreads, and so the mean must be too.
 """
 
 import math
@@ -17,6 +18,7 @@ from bcmap.kernels.small_matrices import row_products
 _LEAST_NEW = 1e-3  # The variance that a direction must add to the others, so that rounded products can measure it.
 _LEAST_RATIO = 0.5  # Of what the allele's frequency among the weights gives. A linear fit is not trusted toward 0.
 _LEAST_DISPERSION = 0.2
+_TILE = 512
 _LEAST_MOVED = 0.1  # A score that keeps less of its variance keeps its correlations.
 
 
@@ -36,6 +38,8 @@ class Moments:
         The effect allele's, with each person weighted by their share.
     unexplained
         The share of the genotype's variance that the covariates leave.
+    own_explained : (variants, traits)
+        For a trait that some people lack: the share that they explain among the others.
     call_rates
         None, or for calls that are missing unevenly the call rates of the cells of each of `NullLaw.jumps`.
     """
@@ -46,6 +50,7 @@ class Moments:
     correlation: np.ndarray
     frequency: np.ndarray
     unexplained: np.ndarray
+    own_explained: np.ndarray
     call_rates: np.ndarray
 
     def place(self, index: np.ndarray, part: "Moments") -> None:
@@ -58,15 +63,27 @@ def variance_shares(weights: np.ndarray, relatives: sparse.csr_array) -> np.ndar
 
     Halves could leave a group with small weights, whose relatives have large ones, less than nothing.
     """
-    return np.column_stack(
-        [column * (_divided(relatives, column**2) @ column) for column in np.array(weights.T, order="C")]
-    )
+    return weights * _divided_times(relatives, weights**2, weights)
 
 
-def _divided(relatives: sparse.csr_array, squares: np.ndarray) -> sparse.csr_array:
-    own = np.repeat(squares, np.diff(relatives.indptr))
-    entries = 2 * relatives.data * own / np.maximum(own + squares[relatives.indices], 1e-300)
-    return sparse.csr_array((entries, relatives.indices, relatives.indptr), relatives.shape)
+def _divided_times(relatives: sparse.csr_array, squares: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Φ times `weights`, where i has the part of a pair's two entries that `squares` give, column by column."""
+    squares, weights = (np.array(np.broadcast_to(values, weights.shape), order="C") for values in (squares, weights))
+    return _divided(relatives.indptr, relatives.indices, relatives.data, squares, weights)
+
+
+@vector_kernel
+def _divided(
+    starts: np.ndarray, others: np.ndarray, entries: np.ndarray, squares: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    out = np.zeros(weights.shape)
+    for i in range(len(out)):
+        for entry in range(starts[i], starts[i + 1]):
+            j = others[entry]
+            for a in range(out.shape[1]):
+                part = squares[i, a] / max(squares[i, a] + squares[j, a], 1e-300)
+                out[i, a] += 2 * entries[entry] * part * weights[j, a]
+    return out
 
 
 def orthonormaliser(gram: np.ndarray, least: float) -> np.ndarray:
@@ -88,11 +105,21 @@ class VarianceModel:
         covariates: np.ndarray,
         uneven: np.ndarray,
         spreads: np.ndarray,
+        observed: np.ndarray,
     ) -> None:
         n, p = len(weights), weights.shape[1] // 2
         self._n, self._uneven, self._totals = n, uneven, np.maximum(spreads.sum(axis=1), 1e-300)
-        basis, self._transform, self._n_leading = _basis(covariates, spreads.T * (math.sqrt(n) / self._totals))
-        self._transform[covariates.shape[1] :] *= (math.sqrt(n) / self._totals)[:, None]
+        basis, transform, self._n_leading = _basis(covariates, spreads.T * (math.sqrt(n) / self._totals))
+        transform[covariates.shape[1] :] *= (math.sqrt(n) / self._totals)[:, None]
+        self._transform = np.ascontiguousarray(transform.T)
+        self._own_grams = {}
+        for a in np.flatnonzero(observed.any(axis=0) & ~observed.all(axis=0)).tolist():
+            own = basis[observed[:, a]] - basis[observed[:, a]].mean(axis=0)
+            self._own_grams[a] = transform @ (own.T @ own) @ transform.T
+        unadjusted = np.hstack([weights[:, :p] @ reshape, weights[:, p:]])
+        self.variances = np.maximum(np.einsum("ia,ia->a", unadjusted, relatives @ unadjusted), 1e-300)
+        self._slopes = weights.T @ basis * (len(uneven) > 0)
+        weights = weights - basis @ self._slopes.T
         joint, diagonal = weights[:, :p] @ reshape, relatives.diagonal()
         shares = np.column_stack([variance_shares(np.hstack([joint, weights[:, p:]]), relatives), diagonal])
         totals = np.maximum(shares.sum(axis=0), 1e-300)
@@ -102,24 +129,27 @@ class VarianceModel:
         own_basis = covariates @ orthonormaliser(covariates.T @ covariates, 1e-7)
         chance -= own_basis @ (own_basis.T @ chance)
         shares[:, np.append(uneven, p + uneven)] -= np.tile(chance, 2)
-        self.variances, self._correlation = totals[:-1], _correlation_of(joint.T @ (relatives @ joint))
+        self._left, self._correlation = totals[:-1] / self.variances, _correlation_of(joint.T @ (relatives @ joint))
         joint /= np.sqrt(totals[:p])
-        partners = _divided(relatives, np.vecdot(joint, joint)) @ joint
-        cross = np.reshape([(joint.T * column) @ partners for column in basis.T], (-1, p, p))
-        quadratic = np.reshape([(basis.T * column) @ basis for column in shares.T], (2 * p + 1, *[basis.shape[1]] * 2))
-        self._sums = basis.T @ shares, quadratic, (cross + cross.mT) / 2
+        partners, (a, b) = _divided_times(relatives, np.vecdot(joint, joint)[:, None], joint), np.tril_indices(p)
+        self._linear = shares.T @ basis
+        self._cross = np.array(
+            [
+                (joint[:, i] * partners[:, j] + joint[:, j] * partners[:, i]) @ basis / 2
+                for i, j in zip(a, b, strict=True)
+            ]
+        )
+        self._quadratic = _pair_sums(np.ascontiguousarray(shares), basis)
 
     def moments(self, products: np.ndarray, mean: np.ndarray, squares: np.ndarray, explained: np.ndarray) -> Moments:
         """`products` are with the weights, the covariates and the spreads. `explained` is a part of `squares`."""
-        p, first = len(self._correlation), products.shape[1] - len(self._uneven)
-        means = np.repeat(mean[:, None], p, axis=1)
-        means[:, self._uneven] = np.clip(mean[:, None] + products[:, first:] / self._totals, 0, 2)
-        variants = row_products(products[:, 2 * p :], self._transform), mean, means, squares, explained
-        ratio, correlation = _ratios(*variants, self._n, self._n_leading, self._correlation, *self._sums)
-        scores, unexplained = products[:, : 2 * p].copy(), 1 - explained / np.maximum(squares, 1e-300)
-        return Moments(
-            scores, ratio, np.ones(ratio.shape), correlation, means / 2, unexplained, np.full(len(mean), None)
-        )
+        model = self._n, self._n_leading, self._uneven, self._totals, self._transform, self._correlation
+        sums = self._slopes, self._left, self._linear, self._quadratic, self._cross
+        found = _moments(products, mean, squares, explained, *model, *sums)
+        others, own_explained = products[:, len(self.variances) :], np.full((len(mean), len(self._correlation)), np.nan)
+        for a, gram in self._own_grams.items():
+            own_explained[:, a] = np.vecdot(row_products(others, gram), others) / np.maximum(squares, 1e-300)
+        return Moments(*found, own_explained, np.empty(len(mean), object))
 
     def dispersions(
         self, products: np.ndarray, ratio: np.ndarray, measured: np.ndarray, variance: np.ndarray
@@ -129,10 +159,17 @@ class VarianceModel:
         `measured` is the mean of (g - ḡ)² weighted by the spread, and `variance` is σ² among the called.
         """
         p = len(self._correlation)
-        coefficients, own = row_products(products[:, 2 * p :], self._transform), p + self._uneven
-        between = np.column_stack([np.vecdot(row_products(coefficients, self._sums[1][a]), coefficients) for a in own])
+        coefficients, own = row_products(products[:, 2 * p :], self._transform.T), p + self._uneven
+        first, second = np.tril_indices(len(self._transform))
+        between = row_products(coefficients[:, first] * coefficients[:, second], self._quadratic[own].T)
         expected = np.maximum(variance[:, None] * ratio[:, own], 1e-300)
         return np.maximum((measured - between) / expected, _LEAST_DISPERSION)
+
+
+def without_spreads(weights: np.ndarray, covariates: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+    """The weights as `VarianceModel` adjusts them."""
+    basis = _basis(covariates, spreads.T * math.sqrt(len(weights)))[0]
+    return weights - basis @ (basis.T @ weights) * (len(spreads) > 0)
 
 
 def _correlation_of(covariance: np.ndarray) -> np.ndarray:
@@ -154,54 +191,88 @@ def _basis(covariates: np.ndarray, spreads: np.ndarray) -> tuple[np.ndarray, np.
     return columns @ transform, transform, leading.shape[1]
 
 
+def _pair_sums(shares: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """For each column of `shares`, the quadratic form of the weighted `basis`, as the terms of its lower triangle."""
+    first, second = np.tril_indices(basis.shape[1])
+    sums = np.zeros((shares.shape[1] * basis.shape[1], basis.shape[1]))
+    for start in range(0, len(basis), _TILE):
+        tile = basis[start : start + _TILE]
+        sums += (shares[start : start + _TILE].T[:, None] * np.ascontiguousarray(tile.T)).reshape(-1, len(tile)) @ tile
+    return np.ascontiguousarray(
+        sums.reshape(shares.shape[1], *[basis.shape[1]] * 2)[:, first, second] * (2 - (first == second))
+    )
+
+
 @vector_kernel
-def _ratios(
-    coefficients: np.ndarray,
+def _moments(
+    products: np.ndarray,
     mean: np.ndarray,
-    means: np.ndarray,
     squares: np.ndarray,
     explained: np.ndarray,
     n: int,
     n_leading: int,
+    uneven: np.ndarray,
+    totals: np.ndarray,
+    transform: np.ndarray,
     base: np.ndarray,
+    slopes: np.ndarray,
+    left: np.ndarray,
     linear: np.ndarray,
     quadratic: np.ndarray,
     cross: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, ...]:
     """Coefficients after the leading ones count as far as they stand out from chance, which spares rare variants."""
-    (m, size), p = coefficients.shape, len(base)
-    ratio, correlation = np.ones((m, 2 * p)), np.empty((m, p, p))
-    slopes, curves, moved = np.zeros(2 * p + 1), np.zeros(2 * p + 1), np.empty((p, p))
+    m, size, p = len(products), len(transform), len(base)
+    scores, ratio, correlation = np.empty((m, 2 * p)), np.ones((m, 2 * p)), np.empty((m, p, p))
+    lefts, frequency, unexplained = np.empty((m, 2 * p)), np.empty((m, p)), np.empty(m)
+    gamma, pairs, local, moved = np.empty(size), np.empty(quadratic.shape[1]), np.empty(2 * p + 1), np.empty((p, p))
     chance = size - n_leading + 3 * math.sqrt(2 * (size - n_leading)) + 3
     for v in range(m):
-        gamma, even, rest, leading = coefficients[v], mean[v] * (1 - mean[v] / 2), 0.0, 0.0
-        for k in range(size):
-            leading, rest = leading + gamma[k] ** 2 * (k < n_leading), rest + gamma[k] ** 2 * (k >= n_leading)
-        kept = max(1 - (chance * (squares[v] - explained[v]) / n / max(rest, 1e-150)) ** 2, 0.0)
-        used = 0 if even < 1e-12 else size if kept else n_leading
-        for k in range(n_leading, used):
-            gamma[k] *= kept
-        for a in range(2 * p + 1 if used else 0):
-            slopes[a] = curves[a] = 0.0
-            for k in range(used):
-                slopes[a] += (1 - mean[v]) * gamma[k] * linear[k, a]
-                for j in range(used):
-                    curves[a] += gamma[k] * quadratic[a, k, j] * gamma[j]
-        # What the spreads explain beyond the covariates is still in σ².
-        between = max(leading + kept**2 * rest - explained[v], 0.0) / n
-        pooled = max(even + slopes[-1] - (curves[-1] - between) / 2, 1e-3 * even)
-        for a in range(2 * p if used else 0):
-            least = _LEAST_RATIO * means[v, a % p] * (1 - means[v, a % p] / 2) / even
-            ratio[v, a] = max((even + slopes[a] - curves[a] / 2) / pooled, least)
+        unexplained[v], even = 1 - explained[v] / max(squares[v], 1e-300), mean[v] * (1 - mean[v] / 2)
         for a in range(p):
+            frequency[v, a] = mean[v] / 2
             for b in range(p):
                 correlation[v, a, b] = base[a, b]
-        for a in range(p if used else 0):
+        for u in range(len(uneven)):
+            frequency[v, uneven[u]] = min(max(mean[v] + products[v, u - len(uneven)] / totals[u], 0.0), 2.0) / 2
+        rest = leading = 0.0
+        for k in range(size):
+            total = 0.0
+            for j in range(transform.shape[1]):
+                total += products[v, np.uint64(2 * p + j)] * transform[k, j]
+            gamma[k], leading, rest = total, leading + total**2 * (k < n_leading), rest + total**2 * (k >= n_leading)
+        for a in range(2 * p):
+            total = 0.0
+            for k in range(size):
+                total += gamma[k] * slopes[a, k]
+            scores[v, a], lefts[v, a] = products[v, a] - total, left[a]
+        kept = max(1 - (chance * (squares[v] - explained[v]) / n / max(rest, 1e-150)) ** 2, 0.0)
+        used, count = 0 if even < 1e-12 else size if kept else n_leading, np.uint64(0)
+        if not used:
+            continue
+        for k in range(used):
+            gamma[k] *= 1.0 if k < n_leading else kept
+            for j in range(k + 1):
+                pairs[count + np.uint64(j)] = gamma[k] * gamma[j]
+            count += np.uint64(k + 1)
+        for a in range(2 * p + 1):
+            slope = curve = 0.0
+            for k in range(used):
+                slope += gamma[k] * linear[a, k]
+            for pair in range(count):
+                curve += pairs[pair] * quadratic[a, pair]
+            local[a] = even + (1 - mean[v]) * slope - curve / 2
+        # What the spreads explain beyond the covariates is still in σ².
+        pooled = max(local[-1] + max(leading + kept**2 * rest - explained[v], 0.0) / n / 2, 1e-3 * even)
+        for a in range(p):
+            least = _LEAST_RATIO * 2 * frequency[v, a] * (1 - frequency[v, a]) / even
+            ratio[v, a], ratio[v, p + a] = max(local[a] / pooled, least), max(local[p + a] / pooled, least)
             for b in range(a + 1):
-                moved[a, b] = even * base[a, b]
+                slope = 0.0
                 for k in range(used):
-                    moved[a, b] += (1 - mean[v]) * gamma[k] * cross[k, a, b]
+                    slope += gamma[k] * cross[a * (a + 1) // 2 + b, k]
+                moved[a, b] = even * base[a, b] + (1 - mean[v]) * slope
             for b in range(a):
                 if min(moved[a, a], moved[b, b]) > _LEAST_MOVED * even:
                     correlation[v, a, b] = correlation[v, b, a] = moved[a, b] / math.sqrt(moved[a, a] * moved[b, b])
-    return ratio, correlation
+    return scores, ratio, lefts, correlation, frequency, unexplained

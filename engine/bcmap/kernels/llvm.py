@@ -31,6 +31,10 @@ def load(builder: ir.IRBuilder, base: ir.Value, offset: ir.Value, kind: ir.Type)
     return builder.load(pointer(builder, base, offset, kind), align=1)
 
 
+def prefetch(builder: ir.IRBuilder, base: ir.Value, offset: ir.Value) -> None:
+    call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer(builder, base, offset, I8), I32(0), I32(3), I32(1))
+
+
 def data_of(context: Any, builder: ir.IRBuilder, kind: Any, array: ir.Value) -> ir.Value:
     return context.make_array(kind)(context, builder, array).data
 

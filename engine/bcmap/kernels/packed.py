@@ -32,12 +32,12 @@ def count_calls(words: np.ndarray, masks: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def multiply_digits(rows: np.ndarray, chosen: np.ndarray, digits: np.ndarray) -> np.ndarray:
-    """The codes of the `chosen` rows times every row of digits, shape (chosen, digit rows)."""
+def multiply_digits(rows: np.ndarray, chosen: np.ndarray, digits: np.ndarray, count: int) -> np.ndarray:
+    """The codes of the `chosen` rows times the first `count` rows of digits, shape (chosen, at least `count`)."""
     width, last = rows.shape[1], len(chosen) - 1
     n_groups, n_steps = digits.shape[0], digits.shape[1]
     products = np.zeros((len(chosen) + TILE_VARIANTS, n_groups * TILE_DIGITS), np.int32)
-    tile = np.empty((TILE_VARIANTS, TILE_DIGITS), np.int32)
+    tile = np.zeros((TILE_VARIANTS, TILE_DIGITS), np.int32)
     for step in range(0, n_steps, _PANEL_STEPS):
         steps, byte = min(_PANEL_STEPS, n_steps - step), step * VECTOR_BYTES
         for group in range(n_groups):
@@ -49,7 +49,7 @@ def multiply_digits(rows: np.ndarray, chosen: np.ndarray, digits: np.ndarray) ->
                     chosen[min(first + 2, last)] * width + byte,
                     chosen[min(first + 3, last)] * width + byte,
                 )
-                multiply_tile(rows, starts, digits, digit_start, steps, tile)
+                multiply_tile(rows, starts, digits, digit_start, steps, tile, count - group * TILE_DIGITS)
                 for i in range(TILE_VARIANTS):
                     for d in range(TILE_DIGITS):
                         products[first + i, group * TILE_DIGITS + d] += tile[i, d]

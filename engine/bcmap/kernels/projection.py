@@ -16,7 +16,8 @@ from bcmap.kernels.simd import LIMB_LANES, TILE_DIGITS, VECTOR_BYTES
 from bcmap_storage import calls
 from bcmap_storage.store.view import GenotypeView, aligned_zeros
 
-FINE, COARSE = 3, 2  # Digits: about 7 and 4 significant figures of a column's largest weight.
+FINE, COARSE, ROUGH = 3, 2, 1  # Digits: about 7, 4 and 2 significant figures of a column's largest weight.
+_ROUGH_ERROR = 1e-4
 _CARRIER_COST = 1000  # Adding 32 limbs of one carrier costs about this many products of a code and a digit.
 
 Rows = np.ndarray | ListedRows
@@ -72,6 +73,11 @@ class SampleGroups:
         return GenotypeSums((self.sizes - missing).astype(float), ones + 2.0 * twos, ones + 4.0 * twos)
 
 
+def fewest_digits(column: np.ndarray) -> int:
+    """Those that give the column's correlation with a genotype to about four decimals, as errors average out."""
+    return ROUGH if np.abs(column).max() / (127 * 6**0.5) < _ROUGH_ERROR * np.linalg.norm(column) else COARSE
+
+
 class Projection:
     """Computes Σ (g - mean) w over a view's samples for each w of `columns`; missing calls take the mean.
 
@@ -89,10 +95,7 @@ class Projection:
     ) -> None:
         self._n_samples, self._n_columns = len(view.slots), len(columns)
         if view.encoding == "dosage":
-            padding = [np.zeros(self._n_samples)] * (-len(columns) % TILE_DIGITS)
-            self._floats = dosages.arrange_weights([*columns, *padding, *of_squares], view.slots, view.n_slots)
-            self._n_plain = (len(columns) + len(padding)) // TILE_DIGITS
-            self._wanted = np.append(np.arange(len(columns)), self._n_plain * TILE_DIGITS + np.arange(len(of_squares)))
+            self._floats = dosages.Weights(columns, of_squares, view.slots, view.n_slots)
             return
         n_digits = np.array(np.broadcast_to(digits, self._n_columns))
         self._mask = SampleGroups(view).masks[0].view(np.uint64)
@@ -104,7 +107,10 @@ class Projection:
             weights = np.ascontiguousarray(weights, float)
             self._unit[column] = unit = (np.abs(weights).max() or 1) / (127 * 256.0 ** (n_digits[column] - 1))
             places = self._digit_edges[column : column + 2], self._limb_edges[column : column + 2]
-            self._sums[column] = _round_weights(weights / unit, view.slots, *places, self._digits, self._limbs)
+            weights = weights / unit
+            if n_digits[column] == ROUGH:  # Dithered, or else all the people of a category would have the same error.
+                weights = np.clip(weights + np.random.default_rng(column).uniform(-0.5, 0.5, len(weights)), -127, 127)
+            self._sums[column] = _round_weights(weights, view.slots, *places, self._digits, self._limbs)
         self._carrier_limit = view.n_slots * n_digits.sum() * LIMB_LANES // (_CARRIER_COST * self._limbs.shape[1])
 
     def __call__(self, rows: Rows, sums: GenotypeSums) -> np.ndarray:
@@ -112,10 +118,11 @@ class Projection:
         if isinstance(rows, ListedRows):
             lists, products = rows, np.empty((0, 0), np.int32)
         elif rows.dtype == np.uint16:
-            return dosages.multiply_dosages(rows, sums.mean, self._floats, self._n_plain).take(self._wanted, axis=1)
+            return self._floats.times(rows, sums.mean)
         else:
             lists = self._worth_listing(rows, sums)
-            products = packed.multiply_digits(rows, np.flatnonzero(lists.commons == calls.MISSING_CALL), self._digits)
+            whole = np.flatnonzero(lists.commons == calls.MISSING_CALL)
+            products = packed.multiply_digits(rows, whole, self._digits, self._digit_edges[-1])
         limbs = np.zeros((len(lists.commons), 2, self._limbs.shape[1]), np.int64)
         listed.sum_limbs(lists.commons, lists.spans, lists.slots, lists.codes, self._limbs, limbs)
         weights = self._digit_edges, self._limb_edges, self._sums, self._unit

@@ -4,7 +4,7 @@
 its three code paths (AVX-512 VNNI, AVX2, and portable vectors for any other processor) give identical results.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from llvmlite import ir
@@ -12,13 +12,27 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from bcmap.kernels.llvm import I8, I16, I32, I64, broadcast, call, data_of, load, pointer, processor_has, splat
+from bcmap.kernels.llvm import (
+    I8,
+    I16,
+    I32,
+    I64,
+    broadcast,
+    call,
+    data_of,
+    load,
+    pointer,
+    prefetch,
+    processor_has,
+    splat,
+)
 
 VECTOR_BYTES = 64
 TILE_VARIANTS = 4
 TILE_DIGITS = 6
 LANES = 16
 LIMB_LANES = 32
+_AHEAD = 24  # Carriers, whose weights are on their way to the cache.
 
 
 def _dot_vnni(builder: ir.IRBuilder, total: ir.Value, codes: ir.Value, digits: ir.Value) -> ir.Value:
@@ -50,12 +64,22 @@ def _code_path(context: Any) -> tuple[Callable[..., ir.Value], int, int, int, in
     return _dot_portable, 16, 8, 1, 6
 
 
+def half_or_whole(builder: ir.IRBuilder, count: ir.Value) -> Iterator[int]:
+    """The columns of a tile, in a branch for `count` up to half of them and in another for more."""
+    with builder.if_else(builder.icmp_signed("<=", count, I64(TILE_DIGITS // 2))) as branches:
+        for branch, size in zip(branches, (TILE_DIGITS // 2, TILE_DIGITS), strict=True):
+            with branch:
+                yield size
+
+
 @intrinsic
-def multiply_tile(_typing: Any, rows: Any, starts: Any, digits: Any, digit_start: Any, steps: Any, out: Any) -> Any:
+def multiply_tile(
+    _typing: Any, rows: Any, starts: Any, digits: Any, digit_start: Any, steps: Any, out: Any, count: Any
+) -> Any:
     """Set `out` (int32, 4 x 6) to the products of four packed rows with six rows of digits.
 
     Row i is read for `steps` vectors of 64 bytes from byte `starts[i]` of `rows`. From byte `digit_start`, `digits`
-    has the shape (steps, 4 bit pairs, 6 digit rows, 64 bytes).
+    has the shape (steps, 4 bit pairs, 6 digit rows, 64 bytes). Only the first `count` rows of digits are needed.
     """
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> Any:
@@ -88,12 +112,15 @@ def multiply_tile(_typing: Any, rows: Any, starts: Any, digits: Any, digit_start
                 value = call(builder, f"llvm.vector.reduce.add.v{lanes}i32", I32, builder.load(total))
                 builder.store(value, builder.gep(out_data, [I64(v * TILE_DIGITS + d)]))
 
-        for v in range(0, TILE_VARIANTS, n_variants):
-            for d in range(0, TILE_DIGITS, n_digits):
-                accumulate(range(v, v + n_variants), range(d, d + n_digits))
+        for size in half_or_whole(builder, arguments[6]):
+            for v in range(0, TILE_VARIANTS, n_variants):
+                for d in range(0, size, n_digits):
+                    accumulate(range(v, v + n_variants), range(d, min(d + n_digits, size)))
         return context.get_dummy_value()
 
-    return types.void(rows, types.UniTuple(types.int64, 4), digits, types.int64, types.int64, out), generate
+    return types.void(
+        rows, types.UniTuple(types.int64, 4), digits, types.int64, types.int64, out, types.int64
+    ), generate
 
 
 @intrinsic
@@ -111,9 +138,16 @@ def add_limbs(_typing: Any, total: Any, limbs: Any, slots: Any, factors: Any, fi
         stride = cgutils.unpack_tuple(builder, table.strides)[0]
         short, middle, wide = (ir.VectorType(kind, LIMB_LANES) for kind in (I16, I32, I64))
         running = cgutils.alloca_once_value(builder, middle(None))
-        with cgutils.for_range_slice(builder, arguments[4], arguments[5], I64(1)) as (i, _):
+        n_slots = context.make_array(signature.args[2])(context, builder, arguments[2]).nitems
+
+        def place(i: ir.Value) -> ir.Value:
             slot = builder.sext(builder.load(builder.gep(slot_data, [i])), I64)
-            offset = builder.add(builder.mul(slot, stride), builder.mul(arguments[6], I64(2)))
+            return builder.add(builder.mul(slot, stride), builder.mul(arguments[6], I64(2)))
+
+        with cgutils.for_range_slice(builder, arguments[4], arguments[5], I64(1)) as (i, _):
+            ahead = builder.add(i, I64(_AHEAD))
+            offset, later = (place(j) for j in (i, builder.select(builder.icmp_signed("<", ahead, n_slots), ahead, i)))
+            prefetch(builder, limb_data, later)
             factor = broadcast(builder, builder.sext(builder.load(builder.gep(factor_data, [i])), I32), LIMB_LANES)
             term = builder.mul(builder.sext(load(builder, limb_data, offset, short), middle), factor)
             builder.store(builder.add(builder.load(running), term), running)
@@ -153,10 +187,10 @@ def combine_rows(_typing: Any, out: Any, row: Any, rows: Any, factors: Any, firs
 
 
 @intrinsic
-def add_row(_typing: Any, sums: Any, rows: Any, row: Any, slopes: Any) -> Any:
+def add_row(_typing: Any, sums: Any, rows: Any, row: Any, slopes: Any, later: Any) -> Any:
     """Add `rows[row]` to `sums[0]`, and the same times its product with `slopes` to `sums[1]`.
 
-    All are float32, and the rows are a multiple of 16 long.
+    All are float32, and the rows are a multiple of 16 long. The row `later` is fetched meanwhile.
     """
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> Any:
@@ -166,6 +200,7 @@ def add_row(_typing: Any, sums: Any, rows: Any, row: Any, slopes: Any) -> Any:
         start, products = builder.mul(arguments[2], stride), cgutils.alloca_once_value(builder, vector(None))
         with cgutils.for_range_slice(builder, I64(0), stride, I64(VECTOR_BYTES)) as (byte, _):
             values = load(builder, row_data, builder.add(start, byte), vector)
+            prefetch(builder, row_data, builder.add(builder.mul(arguments[4], stride), byte))
             term = builder.fmul(values, load(builder, slope_data, byte, vector))
             builder.store(builder.fadd(builder.load(products), term), products)
         lanes = single(0.0), builder.load(products)
@@ -178,7 +213,7 @@ def add_row(_typing: Any, sums: Any, rows: Any, row: Any, slopes: Any) -> Any:
                 builder.store(builder.fadd(builder.load(target, align=1), term), target, align=1)
         return context.get_dummy_value()
 
-    return types.void(sums, rows, types.int64, slopes), generate
+    return types.void(sums, rows, types.int64, slopes, types.int64), generate
 
 
 @intrinsic

@@ -158,7 +158,9 @@ def _screen_samples(screen: _Screen, task: _Task) -> Screened:
     tiles = [(first + s, *_adjusted_digits(screen, own[s : s + _TILE_SAMPLES], first + s)) for s in starts]
     rows = _without_missing(screen, screen.calls.read(*task.strangers))
     _, digits, mean, spread = tiles[-1]
-    trial = (multiply_digits(rows, np.arange(len(rows)), digits)[:, : len(mean)] - mean) / np.maximum(spread, 1e-6)
+    trial = (multiply_digits(rows, np.arange(len(rows)), digits, len(mean))[:, : len(mean)] - mean) / np.maximum(
+        spread, 1e-6
+    )
     # Linked markers make strangers' products vary more than independent ones would.
     inflation = max(1.0, 1.4826 * float(np.median(np.abs(trial)))) if trial.size > 1000 else 1.0
     level = -ndtri(_FALSE_CANDIDATES_PER_PERSON / task.n) * inflation
@@ -169,7 +171,9 @@ def _screen_samples(screen: _Screen, task: _Task) -> Screened:
             chosen, offset = np.arange(start, min(start + _TILE_SAMPLES, len(rows))), other * _CHUNK_SAMPLES + start
             for column, digits, mean, spread in tiles:
                 if offset < column + len(mean):
-                    parts.append(_outliers(multiply_digits(rows, chosen, digits), mean, spread, level, offset, column))
+                    parts.append(
+                        _outliers(multiply_digits(rows, chosen, digits, len(mean)), mean, spread, level, offset, column)
+                    )
         found = np.concatenate(parts)
         if len(found) > limit:
             found, truncated = found[np.argsort(-found[:, 2])[:limit]], True

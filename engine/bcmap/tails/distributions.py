@@ -5,9 +5,10 @@ import math
 import numpy as np
 from scipy import special
 
-from bcmap.kernels.jit import vector_kernel
+from bcmap.kernels.jit import kernel, vector_kernel
 
 _UNDERFLOW = 1e-280
+_FAR = 1200  # A χ² whose tail nears underflow.
 _NEARLY_SYMMETRIC = 1e-5
 
 
@@ -40,11 +41,29 @@ def _far_lower_tail(a: float, x: float) -> float:
 
 
 def log_chi2_tail(statistic: np.ndarray, df: np.ndarray) -> np.ndarray:
-    return log_gamma_tail(df / 2, statistic / 2)
+    """For whole `df`."""
+    result = _log_chi2_tail(np.ascontiguousarray(statistic, float), np.ascontiguousarray(df, np.int64))
+    if len(far := np.flatnonzero(statistic > _FAR)):
+        result[far] = log_gamma_tail(df[far] / 2, statistic[far] / 2)
+    return result
+
+
+@kernel
+def _log_chi2_tail(statistic: np.ndarray, df: np.ndarray) -> np.ndarray:
+    """Each two degrees of freedom add a term of a Poisson series."""
+    out = np.empty(len(df))
+    for i in range(len(df)):
+        x, odd = statistic[i] / 2, df[i] & 1
+        tail, term = math.erfc(math.sqrt(x)) if odd else 0.0, math.exp(-x) if df[i] > 1 else 0.0
+        term *= 2 * math.sqrt(x / math.pi) if odd else 1.0
+        for k in range(df[i] // 2):
+            tail, term = tail + term, term * x / (k + 1 + odd / 2)
+        out[i] = math.log(tail)
+    return out
 
 
 def log_normal_two_sided(z: np.ndarray) -> np.ndarray:
-    return special.log_ndtr(-np.abs(z)) + math.log(2)
+    return log_chi2_tail(np.ravel(z**2), np.ones(z.size, np.int64)).reshape(z.shape)
 
 
 def log_cauchy_combination(log_p: np.ndarray) -> float:

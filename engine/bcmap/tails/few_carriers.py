@@ -8,7 +8,8 @@ from collections import Counter
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
+
+from bcmap.kernels.jit import kernel
 
 EXACT_FROM = 3  # In -log10 p.
 _RELATED = 0.09  # Below first cousins' 0.125, and above the noise in Φ.
@@ -20,9 +21,22 @@ _MAX_STEPS = 4096
 
 def carrier_families(relatives: sparse.csr_array, people: np.ndarray) -> np.ndarray:
     """A label for each of `people`, shared by those whom relationships among them connect."""
-    if (relatives.indptr[people + 1] - relatives.indptr[people] < 2).sum() > len(people) - 2:
-        return np.arange(len(people))
-    return connected_components(relatives[people][:, people] > _RELATED, directed=False)[1]
+    return _families(relatives.indptr, relatives.indices, relatives.data, people)
+
+
+@kernel
+def _families(starts: np.ndarray, others: np.ndarray, entries: np.ndarray, people: np.ndarray) -> np.ndarray:
+    labels, waiting, count = np.full(len(people), -1), np.empty(len(people), np.int64), 0
+    for first in range(len(people)):
+        if labels[first] < 0:
+            labels[first], waiting[0], left, count = count, first, 1, count + 1
+            while left:
+                person, left = people[waiting[left - 1]], left - 1
+                for entry in range(starts[person], starts[person + 1]):
+                    for j in range(len(people) if entries[entry] > _RELATED else 0):
+                        if people[j] == others[entry] and labels[j] < 0:
+                            labels[j], waiting[left], left = count - 1, j, left + 1
+    return labels
 
 
 def exact_part(families: np.ndarray, dosages: np.ndarray, log_p: float) -> float:
@@ -73,17 +87,31 @@ class ClustersBySize:
 
 def _log_tail_of_sum(terms: list[tuple[np.ndarray, np.ndarray, int]], total: float) -> float:
     """For independent terms, each given as its values, their chances, and how many times it occurs."""
-    laws = [(values - values.min(), chances, times, values.min()) for values, chances, times in terms]
-    variance = sum(times * (chances @ values**2 - (chances @ values) ** 2) for values, chances, times, _ in laws)
-    reach = sum(times * values.max() for values, _, times, _ in laws)
+    lows, highs, variances = np.transpose([_range_and_variance(values, chances) for values, chances, _ in terms])
+    times = np.array([term[2] for term in terms])
     step = max(
-        np.sqrt(max(variance, 0) / sum(law[2] for law in laws)) / _STEPS_PER_DEVIATION, reach / _MAX_STEPS, 1e-300
+        np.sqrt(times @ variances / times.sum()) / _STEPS_PER_DEVIATION, times @ (highs - lows) / _MAX_STEPS, 1e-300
     )
     law = np.ones(1)
-    for values, chances, times, _ in laws:
-        low, part = np.divmod(values / step, 1)
-        grid = np.bincount(np.append(low, low + 1).astype(np.int64), np.append(chances * (1 - part), chances * part))
-        for _ in range(times):
+    for (values, chances, count), low, high in zip(terms, lows, highs, strict=True):
+        grid = _on_grid(values, chances, low, step, int((high - low) / step) + 2)
+        for _ in range(count):
             law = np.convolve(law, grid)
-    place = (total - sum(times * lowest for _, _, times, lowest in laws)) / step
+    place = (total - times @ lows) / step
     return float(np.log(max(law @ np.clip(np.arange(len(law)) - place + 0.5, 0, 1), 1e-300)))
+
+
+def _range_and_variance(values: np.ndarray, chances: np.ndarray) -> tuple[float, float, float]:
+    return values.min(), values.max(), max(chances @ values**2 - (chances @ values) ** 2, 0)
+
+
+@kernel
+def _on_grid(values: np.ndarray, chances: np.ndarray, low: float, step: float, size: int) -> np.ndarray:
+    """Each chance is divided between the two points beside its value."""
+    grid = np.zeros(size)
+    for i in range(len(values)):
+        place = (values[i] - low) / step
+        point = int(place)
+        grid[point] += chances[i] * (point + 1 - place)
+        grid[point + 1] += chances[i] * (place - point)
+    return grid
