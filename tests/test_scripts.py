@@ -1,6 +1,7 @@
 """The examples, and small versions of the statistical validations."""
 
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -36,6 +37,11 @@ def test_the_in_memory_example_finds_its_one_effect(tmp_path):
 @pytest.mark.parametrize("subject", ["allele_counts", "far_tail", "heritability", "log_odds", "power"])
 def test_small_validations(subject):
     assert "All criteria are met." in run_script(f"tools/validate_{subject}.py", "--quick")
+
+
+@pytest.mark.skipif(not shutil.which("plink2"), reason="plink2 is not installed")
+def test_estimates_in_a_messy_study_are_plink2s():
+    assert "All criteria are met." in run_script("tools/validate_estimates.py", "--quick")
 
 
 def test_the_small_validation_on_the_mice(outside_data):

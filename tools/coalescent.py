@@ -5,7 +5,7 @@ from typing import Any
 
 import msprime
 import numpy as np
-from messy_studies import Edited, Generator, Twist, by_group
+from messy_studies import BATCHES, Batches, Edited, Generator, Twist, by_group, family_lots
 
 from bcmap.simulation import Study
 from bcmap.simulation.genotypes import SimulatedGenotypes
@@ -63,3 +63,26 @@ class Coalescent(Twist):
         population = np.repeat(np.arange(len(_SHARES)), list(_sizes(n).values()))
         table = by_group(study, rng, np.array([-3, -2, -1])[population] + genetic, np.array([1, 1, 2])[population])
         return {"pheno": table.assign(**{third: table[third] + genetic})}
+
+
+class Merged(Coalescent):
+    """With the `Batches` too. One of them lacks a tenth of the markers, and all lack 1% of the others' calls."""
+
+    def markers(self, study: Study) -> Any:
+        second = family_lots(study, BATCHES) == 1
+
+        def lose_markers(counts: np.ndarray, start: int, rng: Generator) -> np.ndarray:
+            absent = ((start + np.arange(len(counts))) % 10 == 0)[:, None] & second
+            return np.where(absent | (rng.random(counts.shape, np.float32) < 0.01), np.nan, counts)
+
+        return Edited(super().markers(study), lose_markers)
+
+    def tested(self, study: Study, null: SimulatedGenotypes) -> Any:
+        return Batches().tested(study, super().tested(study, null))
+
+    def options(self, study: Study, rng: Generator) -> dict[str, Any]:
+        table, batch = super().options(study, rng)["pheno"], family_lots(study, BATCHES)
+        first, _, third = study.traits.trait_names
+        table[first] |= rng.random(len(table)) < np.array([0, 0.4, 0.1])[batch]
+        table[third] = np.exp(0.5 * table[third] / table[third].std()) * np.array([1, 2, 1.5])[batch]
+        return {"pheno": table.assign(batch=1 * (batch == 1)), "covariates": [*study.traits.covariate_names, "batch"]}

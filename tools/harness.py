@@ -19,7 +19,8 @@ from bcmap_storage.sources.base import GenotypeSource
 from bcmap_storage.store.reader import Store
 from bcmap_storage.store.writer import import_genotypes
 
-MICE = Path(__file__).resolve().parents[2] / "shared" / "data" / "mice"
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+MICE = SHARED / "data" / "mice"
 ONE_THREAD = Resources(threads=1)
 
 logging.getLogger("bcmap").addHandler(logging.NullHandler())

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from coalescent import Coalescent
+from coalescent import Coalescent, Merged
 from messy_studies import Admixture, Batches, Dosages, Inversion, OnX, Twist, UnequalSpread
 
 from bcmap.simulation import Genome, Population, Traits, preset
@@ -151,4 +151,12 @@ SCENARIOS = {
     ),
     "sets-batches": _messy("Sets of 20 rare variants, in batches", Batches(), **_RARE_SETS),
     "sets-admixture": _messy("The same, in four ancestries", Admixture(), population=_UNRELATED, **_RARE_SETS),
+    "merged": _messy(
+        "Coalescent LD, batches, missing calls and skew",
+        Merged(),
+        population=_UNRELATED,
+        null=Genome(n_variants=100_000),
+        replicates=20,
+        options={"kinship_model": "sparse"},
+    ),
 }

@@ -18,6 +18,7 @@ from bcmap_storage import calls
 from bcmap_storage.fingerprint import fingerprint
 
 Generator = np.random.Generator
+BATCHES = [0.7, 0.2, 0.1]
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,7 @@ class Batches(Twist):
     """
 
     def tested(self, study: Study, null: SimulatedGenotypes) -> Any:
-        batch = family_lots(study, [0.7, 0.2, 0.1])
+        batch = family_lots(study, BATCHES)
         patterns = np.array([batch != 1, batch == 1, batch == 0, batch == 2, batch != 2, batch < 0])
 
         def lose_calls(counts: np.ndarray, start: int, rng: Generator) -> np.ndarray:
@@ -97,7 +98,7 @@ class Batches(Twist):
         return Edited(null, lose_calls)
 
     def options(self, study: Study, rng: Generator) -> dict[str, Any]:
-        batch = family_lots(study, [0.7, 0.2, 0.1])
+        batch = family_lots(study, BATCHES)
         table = by_group(study, rng, np.array([-3.5, 0, -1.5])[batch], np.array([1, 3, 2])[batch])
         return {"pheno": table.assign(batch=1 * (batch == 1)), "covariates": [*study.traits.covariate_names, "batch"]}
 
@@ -106,7 +107,7 @@ class Dosages(Batches):
     """Posterior means from noisy calls. They are far better in the batch that is a covariate."""
 
     def tested(self, study: Study, null: SimulatedGenotypes) -> Any:
-        noise = np.where(family_lots(study, [0.7, 0.2, 0.1]) == 1, 0.15, 0.5).astype(np.float32)
+        noise = np.where(family_lots(study, BATCHES) == 1, 0.15, 0.5).astype(np.float32)
 
         def impute(counts: np.ndarray, _: int, rng: Generator) -> np.ndarray:
             f = np.clip(counts.mean(axis=1, keepdims=True) / 2, 1e-4, 1 - 1e-4)
