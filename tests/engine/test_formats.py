@@ -91,3 +91,44 @@ def test_a_newer_format_is_refused_and_left_as_it_is(out, cli, name):
         assert outcome.status == 1
         assert "format version 2 comes from a newer bcmap" in outcome.err
     assert digests(locate(out)) == before
+
+
+@pytest.fixture(params=["cb2692d", "c16a51b"])
+def earlier(request, tmp_path, monkeypatch):
+    """The files of an earlier commit, in the working directory."""
+    with zipfile.ZipFile(TESTS / "fixtures" / f"{request.param}.zip") as archive:
+        archive.extractall(tmp_path)
+    for name in ("finished", "unfinished"):
+        record = tmp_path / name / "analysis.json"
+        record.write_text(
+            record.read_text().replace('"store": "store"', f'"store": {json.dumps(str(tmp_path / "store"))}')
+        )
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("bcmap.report.write_report", lambda _: None)
+
+
+def test_an_earlier_appended_store_opens_whole(earlier):
+    store = Store.open(locate("store"))
+    view = store.view(np.arange(160))
+    assert len(store.batches) == 2
+    assert_array_equal(calls.to_float(view.read(np.arange(900)), view.n_slots)[:, view.slots], np.load("counts.npy"))
+    assert verify_store(store, SERIAL)
+
+
+def test_an_earlier_scan_is_kept_until_overwritten_and_then_gives_much_the_same(earlier):
+    before = bcmap.open_results("finished").load()
+    assert bcmap.scan("finished").load().identical(before)
+    assert len(bcmap.export("finished", format="regenie,joint,xlsx")) == 4
+    after = bcmap.scan("finished", overwrite=True)
+    assert not after["neg_log_10_p_value"].equals(before["neg_log_10_p_value"])
+    for name in ("chi2", "set_neg_log_10_p_avg"):
+        assert_array_equal(np.isnan(after[name]), np.isnan(before[name]))
+        assert 0.9 < np.nanmedian(after[name] / before[name]) < 1.1
+        assert np.corrcoef(np.nan_to_num([after[name], before[name]]))[0, 1] > 0.95
+
+
+def test_an_earlier_unfinished_scan_is_finished_as_a_new_analysis_would_be(earlier):
+    options = json.loads(Path("unfinished/analysis.json").read_text())["fit"]["model"]
+    resumed, anew = bcmap.scan("unfinished"), bcmap.run(bcmap.Model(**options), out="anew")
+    assert_array_equal(np.isnan(resumed["chi2"]), np.isnan(anew["chi2"]))
+    assert np.corrcoef(np.nan_to_num([resumed["chi2"], anew["chi2"]]))[0, 1] > 0.95  # Its ancestry PCs are its own.

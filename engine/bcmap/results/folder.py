@@ -21,7 +21,7 @@ from bcmap_storage.store.manifest import check_format
 log = logging.getLogger("bcmap")
 
 FORMAT_VERSION = 1
-_REVISION = 1  # Of the methods. Raise it when a change alters results, so that none is continued, or reused unawares.
+_REVISION = 2  # Of the methods. Raise it when a change alters results, so that none is continued, or reused unawares.
 # The files that only a finished stage has, in the order of their removal, and the folders with its pieces.
 _PUBLISHED = {
     "fit": ("null_model.json",),
