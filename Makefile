@@ -2,14 +2,20 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+QUICK := tests/test_pinned.py tests/test_layers.py tests/engine/test_public_surface.py \
+	$(addprefix tests/engine/,cohort results tails) $(addprefix tests/storage/,text zarr_io sets)
 
-.PHONY: demo test lint clean
+.PHONY: demo test quick lint clean
 
 demo: $(VENV)/.runtime
 	$(BIN)/bcmap demo --out demo --overwrite
 
 test: $(VENV)/.dev
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+# The numerical core and the layering, in under a minute once the kernels are compiled.
+quick: $(VENV)/.dev
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(QUICK)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check

@@ -10,7 +10,7 @@ from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 from bcmap.cli import main
-from studies import small_study
+from tests.support.studies import small_study
 
 OUTSIDE_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 

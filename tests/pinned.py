@@ -1,6 +1,6 @@
-"""Analyses whose results no restructuring may change. `python tests/pinned.py` prints how far they have moved.
+"""Analyses whose results no restructuring may change. `python -m tests.pinned` prints how far they have moved.
 
-After a deliberate change of method, record them again with `python tests/pinned.py --record`.
+After a deliberate change of method, record them again with `python -m tests.pinned --record`.
 """
 
 import sys
@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import bcmap
-from studies import analyse, small_study
+from tests.support.studies import analyse, small_study
 
 FIXTURE = Path(__file__).with_name("fixtures") / "pinned.npz"
 ONE_DISEASE = {"traits": "trait1", "prevalence": 0.2, "h2": 0.4}

@@ -1,6 +1,6 @@
 """The names that users' programs may rely on. After adding to them, record them:
 
-python tests/public_surface.py > tests/fixtures/public-surface.txt
+python -m tests.public_surface > tests/fixtures/public-surface.txt
 """
 
 import dataclasses

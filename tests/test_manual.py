@@ -22,7 +22,7 @@ import pytest
 import typer
 
 from bcmap.cli.commands import app
-from studies import read_tsv, small_study
+from tests.support.studies import read_tsv, small_study
 
 ROOT = Path(__file__).resolve().parents[1]
 README, TUTORIAL = ROOT / "README.md", ROOT / "docs" / "tutorial.md"
@@ -245,6 +245,6 @@ def says(line, quoted):
 def test_the_tutorial_quotes_its_real_output(follow_tutorial):
     quotations = follow_tutorial(MICE)
     assert quotations
-    for quotation, printed in quotations:
-        for quoted in quotation.splitlines():
-            assert any(says(line, quoted) for line in printed.splitlines()), f"{quoted!r} is not in:\n{printed}"
+    lines = [(quoted, printed) for quotation, printed in quotations for quoted in quotation.splitlines()]
+    wrong = [f"{a!r} is not in:\n{b}" for a, b in lines if not any(says(line, a) for line in b.splitlines())]
+    assert not wrong, "\n".join(wrong)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pinned import FIXTURE, RUNS, results_of
+from tests.pinned import FIXTURE, RUNS, results_of
 
 
 @pytest.mark.parametrize("name", RUNS)

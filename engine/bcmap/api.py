@@ -5,7 +5,8 @@ The heavy libraries are imported on first use, so that `import bcmap` and `bcmap
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from importlib import import_module
 from typing import TYPE_CHECKING, Any, Literal
 
 from bcmap.heritability.options import Heritability
@@ -17,6 +18,16 @@ if TYPE_CHECKING:
     from bcmap.options import Data
 
 
+_MODULES = dict.fromkeys(("run", "fit", "scan", "report"), "pipeline.commands")
+_MODULES |= dict.fromkeys(("import", "append", "info"), "pipeline.storing")
+_MODULES |= {"demo": "pipeline.demo", "simulate": "pipeline.simulating", "heritability": "heritability.command"}
+
+
+def command(name: str) -> Callable[..., Any]:
+    """Internal: the work of a command. The command line takes it from here where it needs no Dataset back."""
+    return getattr(import_module(f"bcmap.{_MODULES[name]}"), f"{name}_command")
+
+
 def import_genotypes(
     sources: Data | Sequence[Path],
     *,
@@ -26,14 +37,23 @@ def import_genotypes(
     genotype_format: GenotypeFormat | None = None,
     resources: Resources | None = None,
 ) -> None:
-    """Import genotype files with the same samples, and any tables of traits and covariates, into `store`.
+    """Import genotypes and tables into a Zarr store. An interrupted import resumes.
 
-    With no `sources`, add the tables to an existing store. An interrupted import resumes.
+    Parameters
+    ----------
+    sources
+        Genotype files with the same samples, or data in memory. With none, the tables join an existing store.
+    store, pheno
+        The store to make, and tables of traits and covariates to keep in it.
+    table_format, genotype_format, resources
+        How to read the files, and what the work may use.
+
+    Examples
+    --------
+    >>> bcmap.import_genotypes("chr*.bed", store="cohort.zarr", pheno="traits.tsv")
     """
-    from bcmap.pipeline.storing import import_command
-
     options = table_format or TableFormat(), genotype_format or GenotypeFormat(), resources or Resources()
-    import_command(sources, store, pheno, *options)
+    command("import")(sources, store, pheno, *options)
 
 
 def append(
@@ -49,14 +69,21 @@ def append(
 ) -> int:
     """Make a new version of `store`, and return its number. An interrupted append resumes; a repeat changes nothing.
 
-    `sources` hold new samples. `pheno` adds or corrects values person by person. `withdraw` is a file that lists
-    samples to leave out from this version on. `refresh_frequencies` takes the allele frequencies for kinship from all
-    samples, so that the next analysis computes kinship anew.
-    """
-    from bcmap.pipeline.storing import append_command
+    Parameters
+    ----------
+    sources, pheno, withdraw
+        Genotypes of new samples, values to add or correct, and a file of samples to leave out from now on.
+    refresh_frequencies
+        Take the allele frequencies for kinship from all samples, so that the next analysis computes the GRM anew.
+    table_format, genotype_format, resources
+        How to read the files, and what the work may use.
 
+    Examples
+    --------
+    >>> bcmap.append("wave2.bed", store="cohort.zarr", pheno="wave2.tsv")
+    """
     options = table_format or TableFormat(), genotype_format or GenotypeFormat(), resources or Resources()
-    return append_command(sources, store, pheno, withdraw, *options, refresh_frequencies=refresh_frequencies)
+    return command("append")(sources, store, pheno, withdraw, *options, refresh_frequencies=refresh_frequencies)
 
 
 def run(
@@ -67,22 +94,46 @@ def run(
     resources: Resources | None = None,
     overwrite: bool = False,
 ) -> xarray.Dataset:
-    """`fit`, then `scan`. Returns `open_results(out)`."""
-    from bcmap.pipeline.commands import run_command
+    """`fit`, then `scan`. Returns `open_results(out)`.
 
-    run_command(model, out, tests or Tests(), resources or Resources(), overwrite=overwrite)
+    Parameters
+    ----------
+    model, tests, resources
+        The data and null model, the variants and sets to test, and what the work may use.
+    out, overwrite
+        The output folder, and whether another analysis in it may be replaced.
+
+    References
+    ----------
+    Wei (2025), the dissertation that introduces BCMAP and its JASPER tests: chapters 3 and 4.
+
+    Examples
+    --------
+    >>> results = bcmap.run(bcmap.Model(genotypes="cohort.zarr", traits="asthma,ldl", covariates="age"), out="out")
+    """
+    command("run")(model, out, tests or Tests(), resources or Resources(), overwrite=overwrite)
     return open_results(out)
 
 
 def fit(model: Model, *, out: Path, resources: Resources | None = None, overwrite: bool = False) -> xarray.Dataset:
-    """Fit the null model and keep it in the folder `out`. Returns `open_null_model(out)`.
+    """Fit the null model, reusing what the folder or the store holds. Returns `open_null_model(out)`.
 
-    Work that the folder or the store already holds is reused. Another analysis in `out` is an error, unless
-    `overwrite` is true.
+    Parameters
+    ----------
+    model, resources
+        The data and null model, and what the work may use.
+    out, overwrite
+        The output folder, and whether another analysis in it may be replaced.
+
+    References
+    ----------
+    Wei (2025), section 3.1. Binary traits follow CARAT: Jiang, Zhong and McPeek (2016), Am J Hum Genet 98:243.
+
+    Examples
+    --------
+    >>> bcmap.fit(bcmap.Model(genotypes="array.bed", pheno="traits.tsv", traits="ldl"), out="out")["heritability"]
     """
-    from bcmap.pipeline.commands import fit_command
-
-    fit_command(model, out, None, resources or Resources(), overwrite=overwrite)
+    command("fit")(model, out, None, resources or Resources(), overwrite=overwrite)
     return open_null_model(out)
 
 
@@ -97,22 +148,44 @@ def scan(
 ) -> xarray.Dataset:
     """Test variants and sets against the null model in `out`, and write the report. Returns `open_results(out)`.
 
-    `genotypes` may be others than the model was fitted on, such as imputed ones, if they hold all its samples. Both it
-    and `tests` default to those of the folder's last scan, so that an interrupted one resumes.
-    """
-    from bcmap.pipeline.commands import scan_command
+    Parameters
+    ----------
+    tests, genotypes
+        What to test. The genotypes may be others of the model's samples, such as imputed ones. Both default to those
+        of the folder's last scan, so that an interrupted one resumes.
+    genotype_format, resources
+        How to read the files, and what the work may use.
+    out, overwrite
+        The output folder, and whether another analysis in it may be replaced.
 
+    References
+    ----------
+    Wei (2025), chapters 3 and 4. The SPA takes the form of Barndorff-Nielsen (1986), Biometrika 73:307, and log odds
+    ratios the penalty of Firth (1993), Biometrika 80:27.
+
+    Examples
+    --------
+    >>> bcmap.scan("out", genotypes="imputed.bgen", tests=bcmap.Tests(min_info=0.3))
+    """
     changes = {} if tests is None else vars(tests)
     options = genotype_format or GenotypeFormat(), resources or Resources()
-    scan_command(out, changes, genotypes, *options, overwrite=overwrite)
+    command("scan")(out, changes, genotypes, *options, overwrite=overwrite)
     return open_results(out)
 
 
 def write_report(out: Path) -> None:
-    """Write `report.html` again from the results in `out`."""
-    from bcmap.pipeline.commands import report_command
+    """Write `report.html` again.
 
-    report_command(out)
+    Parameters
+    ----------
+    out
+        The output folder of an analysis.
+
+    Examples
+    --------
+    >>> bcmap.write_report("out")
+    """
+    command("report")(out)
 
 
 def export(
@@ -128,30 +201,46 @@ def export(
     threads: int | None = None,
     overwrite: bool = False,
 ) -> list[str]:
-    """Write the results in `out` for other programs, in the folder `to` or else `out`/export. Returns the files' paths.
+    """Write the results in `out` for other programs. Returns the files' paths.
 
-    The formats are `gwas-ssf` and `regenie`, a file for each of `traits` (default: all); `joint`, the variant table
-    sorted for tabix; and `xlsx`, the sets and top variants as a workbook. GWAS-SSF needs `genome_assembly`, and takes
-    the three arguments after it. `overwrite` allows replacing exports of another analysis, and files of the same names
-    that are not as bcmap wrote them.
+    Parameters
+    ----------
+    format
+        `gwas-ssf` or `regenie`, a file for each of `traits` (default: all); `joint`, the variant table sorted for
+        tabix; or `xlsx`, the sets and top variants as a workbook.
+    genome_assembly, reference_allele, genotyping_technology, ancestry
+        GWAS-SSF's metadata. It needs the first.
+    to, overwrite
+        The folder (default: `out`/export), and whether files there that are not this analysis's may be replaced.
+
+    Examples
+    --------
+    >>> bcmap.export("out", format="gwas-ssf", genome_assembly="GRCh38")
     """
     from bcmap.exports.command import export_command
-    from bcmap.exports.ssf import Study
+    from bcmap.exports.ssf import StudyMetadata
 
-    study = Study(genome_assembly, reference_allele, genotyping_technology, ancestry)
+    study = StudyMetadata(genome_assembly, reference_allele, genotyping_technology, ancestry)
     return export_command(out, format, traits, to, study, Resources(threads=threads), overwrite=overwrite)
 
 
 def estimate_heritability(
     options: Heritability, *, out: Path, resources: Resources | None = None, overwrite: bool = False
 ) -> dict[str, Any]:
-    """Write `heritability.json` and a summary, `heritability.txt`, in `out`. Returns the content of the first.
+    """Write `heritability.json` and a summary, `heritability.txt`. Returns the content of the first.
 
-    Another estimate in `out` is an error, unless `overwrite` is true.
+    Parameters
+    ----------
+    options, resources
+        The data and the method, and what the work may use.
+    out, overwrite
+        The output folder, and whether another analysis in it may be replaced.
+
+    Examples
+    --------
+    >>> bcmap.estimate_heritability(bcmap.Heritability(genotypes="a.bed", pheno="a.tsv", trait="ldl"), out="out")["h2"]
     """
-    from bcmap.heritability.command import heritability_command
-
-    return heritability_command(options, out, resources or Resources(), overwrite=overwrite)
+    return command("heritability")(options, out, resources or Resources(), overwrite=overwrite)
 
 
 def estimate_effect(
@@ -168,12 +257,24 @@ def estimate_effect(
     table_format: TableFormat | None = None,
     overwrite: bool = False,
 ) -> dict[str, Any]:
-    """The effect of a binary exposure on a binary outcome, averaged over the choice of confounders.
+    """The effect of a binary exposure on a binary outcome. Writes `effect*` files, and returns `effect.json`'s content.
 
-    Writes `effect.json` and other files named `effect*` in `out`, and returns the content of the first. `covariates`
-    are the possible confounders: by default, all other columns of `pheno`. Each is in a model with the prior
-    probability `prior_inclusion`: by default 0.5, or less if the covariates outnumber half the people. `iterations` is
-    the length of each of four chains. Another estimate in `out` is an error, unless `overwrite` is true.
+    Parameters
+    ----------
+    covariates, categorical
+        The possible confounders (default: all other columns of `pheno`), and numeric ones that are categories.
+    iterations, prior_inclusion
+        The length of each of four chains, and a covariate's prior probability of being in a model.
+    out, overwrite
+        The output folder, and whether another analysis in it may be replaced.
+
+    References
+    ----------
+    Hayeck (2015), Retrospective Mixed Model and Propensity Score Methods for Case Control Data, chapter 3.
+
+    Examples
+    --------
+    >>> bcmap.estimate_effect("table.tsv", exposure="smoker", outcome="diabetes", seed=1, out="out")["odds_ratio"]
     """
     from bcmap.effect.command import Request, effect_command
 
@@ -182,14 +283,34 @@ def estimate_effect(
 
 
 def open_results(out: Path) -> xarray.Dataset:
-    """The results in `out`, loaded lazily, over the dimensions `variant`, `trait` and, if any were tested, `set`."""
+    """The results, loaded lazily, over the dimensions `variant`, `trait` and, if any were tested, `set`.
+
+    Parameters
+    ----------
+    out
+        The output folder of an analysis.
+
+    Examples
+    --------
+    >>> bcmap.open_results("out")["beta"].sel(trait="ldl")
+    """
     from bcmap.results.datasets import results_dataset
 
     return results_dataset(out)
 
 
 def open_null_model(out: Path) -> xarray.Dataset:
-    """The estimates in `out`, over the dimensions `trait`, `other_trait` and `covariate`."""
+    """The null model's estimates, over the dimensions `trait`, `other_trait` and `covariate`.
+
+    Parameters
+    ----------
+    out
+        The output folder of an analysis.
+
+    Examples
+    --------
+    >>> bcmap.open_null_model("out")["genetic_correlation"]
+    """
     from bcmap.results.datasets import null_model_dataset
 
     return null_model_dataset(out)
@@ -198,7 +319,15 @@ def open_null_model(out: Path) -> xarray.Dataset:
 def info(
     store: Path, *, store_version: int | None = None, verify: bool = False, resources: Resources | None = None
 ) -> dict[str, Any]:
-    """What a store holds in its latest version, or in the one named. `verify` checks every object of that version."""
-    from bcmap.pipeline.storing import info_command
+    """What a store holds.
 
-    return info_command(store, store_version, resources or Resources(), verify=verify)
+    Parameters
+    ----------
+    store_version, verify
+        An earlier version in place of the latest, and whether to check every object of it.
+
+    Examples
+    --------
+    >>> bcmap.info("cohort.zarr", verify=True)["samples"]
+    """
+    return command("info")(store, store_version, resources or Resources(), verify=verify)

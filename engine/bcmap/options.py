@@ -10,8 +10,8 @@ from numbers import Integral
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from bcmap.errors import InputError
-from bcmap_storage.location import locate
-from bcmap_storage.urls import without_credentials
+from bcmap_storage.locations import locate
+from bcmap_storage.locations.urls import without_credentials
 
 Path = str | os.PathLike[str]
 

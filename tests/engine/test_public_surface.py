@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from public_surface import surface
+from tests.public_surface import surface
 
 RECORDED = set((Path(__file__).parents[1] / "fixtures" / "public-surface.txt").read_text().splitlines())
 

@@ -1,24 +1,25 @@
 """The scorers of a scan: one for the autosomes, and one for X if some samples have a single copy of it."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bcmap.association.model import ScoreModel
-from bcmap.association.ploidy import Ploidy, pseudoautosomal_ranges, x_rows
-from bcmap.association.scores import Scorer
-from bcmap.association.sets import ResolvedSet, SetResult, scan_sets
-from bcmap.association.variants import VariantResults, scan_variants
-from bcmap.association.x_model import MARKERS_TO_ESTIMATE, x_score_model
-from bcmap.options import Tests
+from bcmap.association.base import Settings
+from bcmap.association.sets import SetResult, scan_sets
+from bcmap.association.variants import Results, scan_variants, untested
+from bcmap.scoring.model import ScoreModel
+from bcmap.scoring.ploidy import Ploidy, pseudoautosomal_ranges, x_rows
+from bcmap.scoring.scorer import Scorer
+from bcmap.scoring.x_model import MARKERS_TO_ESTIMATE, x_score_model
+from bcmap.selection.membership import ResolvedSet
 from bcmap_storage.store.reader import Store
 
 log = logging.getLogger("bcmap")
 
-X_SYSTEM = -1
-"""The `ResolvedSet.system` of a set on X."""
+X_GROUP = -1
+"""The `ResolvedSet.loco_group` of a set on X."""
 
 
 @dataclass(frozen=True)
@@ -34,13 +35,13 @@ class Scorers:
     def bytes_per_task(self) -> int:
         return max(scorer.reader.bytes_needed for scorer in (self.autosomal, self.x) if scorer)
 
-    def with_x(self, store: Store, tests: Tests, wanted: Callable[[np.ndarray], np.ndarray]) -> "Scorers":
+    def with_x(self, store: Store, par: Sequence[str], wanted: Callable[[np.ndarray], np.ndarray]) -> "Scorers":
         """`wanted` tells which rows are scanned."""
-        pseudoautosomal_ranges(tests.par)
+        pseudoautosomal_ranges(par)
         if not wanted(x_rows(store)[0]).any():
             return self
         model, view = self.autosomal.model, self.autosomal.view
-        ploidy = Ploidy.of(store, view, _sexes(self.autosomal, store), tests.par)
+        ploidy = Ploidy.of(store, view, _sexes(self.autosomal, store), par)
         if ploidy is None:
             return self
         _report(model, ploidy)
@@ -50,22 +51,25 @@ class Scorers:
         ploidy = self.x and self.x.reader.ploidy
         return ploidy.covers(rows) if ploidy else np.zeros(len(rows), bool)
 
-    def scan_variants(self, rows: np.ndarray, contigs: np.ndarray, tests: Tests) -> VariantResults:
+    def scan_variants(self, rows: np.ndarray, contigs: np.ndarray, settings: Settings) -> Results:
         on_x = self._on_x(rows)
         if self.x is None or not on_x.any():
-            return scan_variants(self.autosomal, rows, contigs, tests)
-        results = VariantResults.untested(len(rows), self.x.n_traits)
+            return scan_variants(self.autosomal, rows, contigs, settings)
+        results = untested(len(rows), self.x.n_traits)
         for scorer, here in ((self.autosomal, ~on_x), (self.x, on_x)):
-            results.place(here, scan_variants(scorer, rows[here], contigs[here], tests))
+            for name, values in scan_variants(scorer, rows[here], contigs[here], settings).items():
+                results[name][here] = values
         return results
 
     def assigned(self, members: ResolvedSet) -> ResolvedSet:
         """A set counts as on X if most of its variants are."""
-        return replace(members, system=X_SYSTEM) if 2 * self._on_x(members.rows).sum() > len(members.rows) else members
+        return (
+            replace(members, loco_group=X_GROUP) if 2 * self._on_x(members.rows).sum() > len(members.rows) else members
+        )
 
-    def scan_sets(self, sets: list[ResolvedSet], tests: Tests) -> list[SetResult]:
-        """The sets are `assigned`, and share a system. X's scorer has one system, which -1 indexes."""
-        return scan_sets(self.x if self.x and sets[0].system == X_SYSTEM else self.autosomal, sets, tests)
+    def scan_sets(self, sets: list[ResolvedSet], settings: Settings) -> list[SetResult]:
+        """The sets are `assigned`, and share a LOCO group. X's scorer has one, which -1 indexes."""
+        return scan_sets(self.x if self.x and sets[0].loco_group == X_GROUP else self.autosomal, sets, settings)
 
 
 def _sexes(scorer: Scorer, store: Store) -> np.ndarray:

@@ -4,8 +4,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from bcmap.association.whitening import Whitened
 from bcmap.kernels.jit import vector_kernel
+from bcmap.scoring.whitening import Whitened
 from bcmap.tails.permutation import summarise_sums
 
 _PROBES = 16

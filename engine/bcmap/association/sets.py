@@ -1,104 +1,83 @@
-"""The set tests of chapter 4 for one batch of sets."""
+"""Chooses the members of a batch of sets, and puts each set through each of `SET_TESTS`."""
 
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bcmap.association.p_values import Test, effective_carriers, in_batches
-from bcmap.association.scores import Scorer, Scores
-from bcmap.association.set_summaries import cubed_entries, summarise_set
-from bcmap.association.variants import Reason, untestable
-from bcmap.association.whitening import Whitener
-from bcmap.kernels.projection import GenotypeSums
-from bcmap.options import Tests
-from bcmap.tails.distributions import log_cauchy_combination, log_mixture_tail, neg_log_10
-from bcmap.tails.jumps import symmetric_power
-from bcmap.tails.normalised import Shortfall, is_large, normalised
-from bcmap.tails.permutation import CUBED_ENTRIES, log_jasper_tail
-from bcmap_storage.calls import DOSAGE_SCALE, MISSING_DOSAGE
+from bcmap.association.base import Column, Settings
+from bcmap.association.filters import Reason, untestable
+from bcmap.association.set_base import Members
+from bcmap.association.set_jasper import JasperSetTest
+from bcmap.association.set_kernel import KernelTest
+from bcmap.kernels.blocks import Block, block_of
+from bcmap.scoring.scorer import Scorer
+from bcmap.scoring.scores import Scores
+from bcmap.scoring.whitening import Whitener
+from bcmap.selection.membership import ResolvedSet
+from bcmap.tails.distributions import neg_log_10
+from bcmap_storage.genotypes.calls import DOSAGE_SCALE, MISSING_DOSAGE
 
+SET_TESTS = KernelTest, JasperSetTest
+P_VALUE_COLUMNS: list[Column] = [column for test in SET_TESTS for column in test.columns]
 MAX_TESTED_VARIANTS = 5000
 _ALIKE = 0.05  # The mean difference in call rate between the cells of two variants that may be collapsed.
-_EXACT_BELOW = math.log(0.01)  # A JASPER p-value below this is computed again without the sketch.
-
-
-@dataclass(frozen=True)
-class ResolvedSet:
-    """Ascending rows of the store. `weights` come from a file, if one was given. A set with a `note` is not tested."""
-
-    name: str
-    rows: np.ndarray
-    system: int = 0
-    weights: np.ndarray | None = None
-    note: str = ""
 
 
 @dataclass(frozen=True)
 class SetResult:
-    """`p_values` holds -log10 p for the headline test and for JASPER with each of the three kernels."""
+    """`p_values` holds -log10 p for each of `P_VALUE_COLUMNS`."""
 
     n_variants: int
-    p_values: tuple[float, ...] = (math.nan,) * 4
+    p_values: tuple[float, ...] = (math.nan,) * len(P_VALUE_COLUMNS)
     note: str = ""
 
 
-@dataclass(frozen=True)
-class _Batch:
-    rows: np.ndarray
-    sums: GenotypeSums
-    scores: Scores
-
-    @classmethod
-    def of(cls, scorer: Scorer, rows: np.ndarray, system: int) -> "_Batch":
-        sums = scorer.groups.sums(rows)
-        return cls(rows, sums, scorer.scores(rows, sums, system, 0))
-
-    def followed_by(self, other: "_Batch") -> "_Batch":
-        sums = map(np.concatenate, zip(vars(self.sums).values(), vars(other.sums).values(), strict=True))
-        scores = Scores.concatenate([self.scores, other.scores])
-        return _Batch(np.concatenate([self.rows, other.rows]), GenotypeSums(*sums), scores)
-
-
-def scan_sets(scorer: Scorer, sets: list[ResolvedSet], tests: Tests) -> list[SetResult]:
-    """The sets share a `system`. A variant in several of them is read and scored once."""
-    union, system = np.unique(np.concatenate([members.rows for members in sets])), sets[0].system
-    batch = _Batch.of(scorer, scorer.reader.read(union), system)
-    results, chosen, merged = _choose_members(scorer, batch, union, sets, tests)
+def scan_sets(scorer: Scorer, sets: list[ResolvedSet], settings: Settings) -> list[SetResult]:
+    """The sets share a `loco_group`. A variant in several of them is read and scored once."""
+    union, loco_group = np.unique(np.concatenate([members.rows for members in sets])), sets[0].loco_group
+    scores = scorer.scores(block := scorer.reader.read(union), loco_group, 0)
+    results, chosen, merged = _choose_members(scorer, block, scores, union, sets, settings)
     if merged:
-        batch = batch.followed_by(_Batch.of(scorer, np.concatenate(merged), system))
-    plans = {number: _testable(batch.scores, tests, *members) for number, members in chosen.items()}
-    plans = {number: plan for number, plan in plans.items() if len(plan[0])}
-    if plans:
-        for number, values in zip(plans, _p_values(scorer, batch, list(plans.values()), system).tolist(), strict=True):
-            results[number] = SetResult(results[number].n_variants, tuple(values))
+        scores = Scores.concatenate(
+            [scores, scorer.scores(block_of(np.concatenate(merged), block.groups), loco_group, 0)]
+        )
+        block = block_of(np.concatenate([block.rows, *merged]), block.groups)
+    plans = {number: _testable(scores, settings.set_weights, *members) for number, members in chosen.items()}
+    if plans := {number: plan for number, plan in plans.items() if len(plan[0])}:
+        source, used = Whitener(scorer, block), np.unique(np.concatenate([index for index, _ in plans.values()]))
+        tests, sign = [test(scorer, loco_group, scores, used) for test in SET_TESTS], scores.minor_sign
+        for number, (index, scale) in plans.items():
+            members = Members(index, scale * sign[index], source)
+            log_p = np.concatenate([test.log_p_values(members) for test in tests])
+            results[number] = SetResult(results[number].n_variants, tuple(neg_log_10(log_p).tolist()))
     return results
 
 
 def _choose_members(
-    scorer: Scorer, batch: _Batch, union: np.ndarray, sets: list[ResolvedSet], tests: Tests
+    scorer: Scorer, block: Block, scores: Scores, union: np.ndarray, sets: list[ResolvedSet], settings: Settings
 ) -> tuple[list[SetResult], dict[int, tuple[np.ndarray, np.ndarray | None]], list[np.ndarray]]:
     """Each set's result so far; the places and given weights of the members of those to test; and collapsed rows.
 
-    The collapsed rows are counted as following the batch's.
+    The collapsed rows are counted as following the block's.
     """
-    scores, results, chosen, merged = batch.scores, [], {}, []
-    usable, flipped = untestable(scorer, scores, tests, 0) == Reason.NONE, scores.minor_sign < 0
+    results, chosen, merged = [], {}, []
+    usable, flipped = untestable(scorer, scores, settings, 0) == Reason.NONE, scores.minor_sign < 0
     for number, members in enumerate(sets):
         given = np.ones(len(members.rows)) if members.weights is None else members.weights
         index = np.searchsorted(union, members.rows)
         index, given = index[usable[index] & (given > 0)], given[usable[index] & (given > 0)]
-        counts = scores.minor_count[index]
-        note = f"minor allele count below {tests.min_mac:g}" if len(index) else "no variant can be tested"
+        counts = scores.mac[index]
+        note = f"minor allele count below {settings.min_mac:g}" if len(index) else "no variant can be tested"
         results.append(SetResult(len(index), note=note))
-        if len(index) and counts.sum() >= tests.min_mac:
+        if len(index) and counts.sum() >= settings.min_mac:
             kept, added = np.ones(len(index), bool), []
-            for alike in _called_alike(batch, index, np.flatnonzero(counts <= tests.collapse_mac)):
+            for alike in _called_alike(scores, index, np.flatnonzero(counts <= settings.collapse_mac)):
                 called = scores.called[index[alike]]
                 typical = int(np.abs(called - np.average(called, weights=counts[alike])).argmin())
                 as_published = scorer.model.published and scores.call_rates[index[alike[0]]] is None
                 merged.append(
-                    collapse(batch.rows[index[alike]], flipped[index[alike]], None if as_published else typical)
+                    collapse(block.rows[index[alike]], flipped[index[alike]], None if as_published else typical)
                 )
                 kept[alike] = False
                 added.append(given[alike].mean())
@@ -111,11 +90,11 @@ def _choose_members(
     return results, chosen, merged
 
 
-def _called_alike(batch: _Batch, index: np.ndarray, rare: np.ndarray) -> list[np.ndarray]:
+def _called_alike(scores: Scores, index: np.ndarray, rare: np.ndarray) -> list[np.ndarray]:
     """Groups of two or more of `rare`, which are places in `index`, that have calls in about the same people."""
     groups: list[tuple[np.ndarray | None, list[int]]] = [(None, [])]
     for place in rare.tolist():
-        rates = batch.scores.call_rates[index[place]]
+        rates = scores.call_rates[index[place]]
         for first, members in groups:
             if first is rates or (
                 first is not None and rates is not None and np.abs(first[0] - rates[0]).mean() < _ALIKE
@@ -128,7 +107,7 @@ def _called_alike(batch: _Batch, index: np.ndarray, rare: np.ndarray) -> list[np
 
 
 def _testable(
-    scores: Scores, tests: Tests, index: np.ndarray, given: np.ndarray | None
+    scores: Scores, scheme: str, index: np.ndarray, given: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The members with their weights, without a merged variant that cannot be tested.
 
@@ -136,19 +115,8 @@ def _testable(
     """
     keep = scores.df[index] > 0
     index = index[keep]
-    scale = variant_weights(scores.frequency[index], str(tests.set_weights)) if given is None else given[keep]
-    return index, scale / np.sqrt(scale**2 @ scores.spread[index])
-
-
-def _normalised(scorer: Scorer, scores: Scores, used: np.ndarray, system: int) -> tuple[np.ndarray, np.ndarray]:
-    """The normalised, whitened minor-allele scores and the effective numbers of carriers, for the `used` variants."""
-    chosen, root = scores.take(used), symmetric_power(scorer.correlation(system), 0.5)
-    whitened, test = np.nan_to_num(chosen.joint) * chosen.minor_sign[:, None] @ np.linalg.inv(root), Test(scorer, None)
-    for large in in_batches(is_large(whitened)):
-        whitened[large] = normalised(test.saddlepoint, whitened[large], root, test.alleles(chosen.take(large)))
-    values, carriers = np.zeros(scores.joint.shape), np.ones(scores.joint.shape)
-    values[used], carriers[used] = whitened, effective_carriers(scorer, chosen, system)
-    return values, carriers
+    scale = variant_weights(scores.frequency[index], scheme) if given is None else given[keep]
+    return index, scale / np.sqrt(scale**2 @ scores.total_variance[index])
 
 
 def variant_weights(frequency: np.ndarray, scheme: str) -> np.ndarray:
@@ -173,60 +141,3 @@ def collapse(rows: np.ndarray, flipped: np.ndarray, typical: int | None = None) 
     two = np.bitwise_or.reduce((high ^ flipped[:, None] * np.uint8(0x55)) & ~low, keepdims=True)
     one = np.bitwise_or.reduce(low & ~high, keepdims=True) & ~two
     return one | two << 1 | (pattern & pattern >> 1 & 0x55 & ~(one | two)) * np.uint8(3)
-
-
-def _p_values(scorer: Scorer, variants: _Batch, sets: list[tuple[np.ndarray, np.ndarray]], system: int) -> np.ndarray:
-    """-log10 p with the shape (sets, 4), for sets given as members and weights."""
-    weights, scores, sign = scorer.model.weights[system], variants.scores, variants.scores.minor_sign
-    source, used = Whitener(scorer, variants.rows, variants.sums), np.unique(np.concatenate([i for i, _ in sets]))
-    mixture = _MixtureTest(scorer, *_normalised(scorer, scores, used, system), system)
-    squares = np.einsum("va,kab,vb->vk", scores.raw, weights.kernels, scores.raw, optimize=True)
-    statistics = np.array([scale**2 @ squares[index] for index, scale in sets])
-    log_p, summaries, exact = np.empty((len(sets), 4)), np.empty((len(sets), 8)), np.empty(len(sets), bool)
-    for number, (index, scale) in enumerate(sets):
-        gram, summaries[number], exact[number] = summarise_set(source.whitened(index, scale * sign[index]))
-        log_p[number, 0] = mixture.log_tail(index, scale**2 * scores.variance[index], gram)
-
-    def jasper() -> np.ndarray:
-        sides = zip(statistics.T, weights.summaries[1:], strict=True)
-        return np.column_stack([log_jasper_tail(values, summaries, other, scorer.n) for values, other in sides])
-
-    for number in np.flatnonzero(~exact & (jasper() < _EXACT_BELOW).any(axis=1)).tolist():
-        index, scale = sets[number]
-        summaries[number, CUBED_ENTRIES] = cubed_entries(source.whitened(index, scale * sign[index]))
-    log_p[:, 1:] = jasper()
-    return neg_log_10(log_p)
-
-
-class _MixtureTest:
-    """The set statistic on normalised scores against its chi-square mixture, Cauchy-combined over Va and Ve.
-
-    The mixture's weights are the products of the eigenvalues of the variants' covariance and of the trait kernel's.
-    """
-
-    def __init__(self, scorer: Scorer, scores: np.ndarray, carriers: np.ndarray, system: int) -> None:
-        shortfall = scorer.once("shortfall", lambda: Shortfall.of(Test(scorer, None).saddlepoint))
-        self._kernels = [
-            (np.vecdot(scores @ matrix, scores) + shortfall.traces(matrix, carriers), values)
-            for matrix, values in _whitened_kernels(scorer, system)
-        ]
-
-    def log_tail(self, index: np.ndarray, variances: np.ndarray, gram: np.ndarray) -> float:
-        """For the members `index`, whose weighted genotypes have `variances` and the correlations of `gram`."""
-        scale = np.sqrt(variances / np.maximum(gram.diagonal(), 1e-30))
-        variant_values = np.maximum(np.linalg.eigvalsh(gram * scale * scale[:, None]), 0)[:, None]
-        tails = [
-            log_mixture_tail(variances @ terms[index], (variant_values * values).ravel())
-            for terms, values in self._kernels
-        ]
-        return log_cauchy_combination(np.array(tails))
-
-
-def _whitened_kernels(scorer: Scorer, system: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Va and Ve as they apply to whitened scores, with eigenvalues. Va is absent if no trait is heritable."""
-    if scorer.n_traits == 1:  # The kernels then give one and the same test.
-        return [(np.ones((1, 1)), np.ones(1))]
-    weights = scorer.model.weights[system]
-    root = np.sqrt(np.diag(weights.covariance))[:, None] * symmetric_power(scorer.correlation(system), 0.5)
-    matrices = [root.T @ matrix @ root for matrix in weights.kernels[:2] if matrix.any()]
-    return [(matrix, np.maximum(np.linalg.eigvalsh(matrix), 0)) for matrix in matrices]

@@ -13,7 +13,7 @@ from bcmap.cli.flags import with_options
 from bcmap.cli.simulate import simulate
 from bcmap.heritability.options import Heritability
 from bcmap.options import GenotypeFormat, Model, Resources, TableFormat, Tests
-from bcmap_storage.location import locate
+from bcmap_storage.locations import locate
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -46,9 +46,7 @@ def _about(
 @with_options(resources=Resources)
 def demo(resources: Given, out: Out = "demo", overwrite: Overwrite = False) -> None:
     """Simulate a small family study with planted variants and sets, and analyse it."""
-    from bcmap.pipeline.demo import run_demo
-
-    typer.echo(run_demo(out, Resources(**resources), overwrite=overwrite))
+    typer.echo(api.command("demo")(out, Resources(**resources), overwrite=overwrite))
 
 
 @app.command("import")
@@ -91,20 +89,14 @@ def append(
 @with_options(model=Model, tests=Tests, resources=Resources)
 def run(model: Given, tests: Given, resources: Given, out: Out, overwrite: Overwrite = False) -> None:
     """Fit the null model, test variants and sets, and write the report."""
-    options = Model(**model), out, Tests(**tests), Resources(**resources)
-    from bcmap.pipeline.commands import run_command
-
-    run_command(*options, overwrite=overwrite)
+    api.command("run")(Model(**model), out, Tests(**tests), Resources(**resources), overwrite=overwrite)
 
 
 @app.command()
 @with_options(model=Model, tests=Tests, resources=Resources)
 def fit(model: Given, tests: Given, resources: Given, out: Out, overwrite: Overwrite = False) -> None:
     """Stop after the null model. Options for the tests are kept for `bcmap scan`."""
-    options = Model(**model), out, Tests(**tests), Resources(**resources)
-    from bcmap.pipeline.commands import fit_command
-
-    fit_command(*options, overwrite=overwrite)
+    api.command("fit")(Model(**model), out, Tests(**tests), Resources(**resources), overwrite=overwrite)
 
 
 @app.command()
@@ -118,9 +110,7 @@ def scan(
     overwrite: Overwrite = False,
 ) -> None:
     """Scan with the folder's null model, or resume. Options not given stay as they last were."""
-    from bcmap.pipeline.commands import scan_command
-
-    scan_command(
+    api.command("scan")(
         out, tests, genotypes or (), GenotypeFormat(**genotype_format), Resources(**resources), overwrite=overwrite
     )
 

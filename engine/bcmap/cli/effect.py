@@ -7,7 +7,7 @@ import typer
 from bcmap import api
 from bcmap.cli.flags import with_options
 from bcmap.options import TableFormat
-from bcmap_storage.location import locate
+from bcmap_storage.locations import locate
 
 
 @with_options(table_format=TableFormat)

@@ -4,6 +4,7 @@ from typing import Annotated, Any
 
 import typer
 
+from bcmap import api
 from bcmap.cli.flags import with_options
 from bcmap.options import Resources
 
@@ -63,8 +64,4 @@ def simulate(
 ) -> None:
     """Simulate a study with a known truth, as a PLINK fileset or a store."""
     flags = {name: value for name, value in locals().items() if value is not None}
-    from bcmap.pipeline.simulating import simulate_command
-    from bcmap.simulation.flags import design_from
-
-    design = design_from(flags)
-    simulate_command(design, seed, out, store, Resources(**resources), overwrite=overwrite)
+    api.command("simulate")(flags, seed, out, store, Resources(**resources), overwrite=overwrite)

@@ -11,15 +11,15 @@ from scipy.special import ndtri
 
 from bcmap.errors import AnalysisError, InputError
 from bcmap.options import Model
-from bcmap_storage.lists import listed_samples
+from bcmap.traits import FAMILIES, TraitFamily
 from bcmap_storage.sources.base import SEXES, Samples
 from bcmap_storage.tables import Covariate, Table, Trait
+from bcmap_storage.text.lists import listed_samples
 
 log = logging.getLogger("bcmap")
 
 MIN_SAMPLES = 10
 MAX_LEVELS = 1000
-_FEW_CASES = 20
 
 
 @dataclass(frozen=True)
@@ -33,12 +33,16 @@ class Cohort:
     samples: Samples
     index: np.ndarray
     trait_names: list[str]
-    binary: np.ndarray
+    families: list[TraitFamily]
     traits: np.ndarray
     covariate_names: list[str]
     covariates: np.ndarray
     flow: list[tuple[str, int]]
     n_genetic: int = 0
+
+    @property
+    def fixed_variance(self) -> np.ndarray:
+        return np.array([family.fixed_variance for family in self.families])
 
     def with_genetic_covariates(self, names: list[str], columns: np.ndarray) -> "Cohort":
         return replace(
@@ -91,10 +95,10 @@ def assemble(
     index = np.flatnonzero(chosen)
     keys = pa.table({"id": samples.id[index], "family": samples.family_id[index]})
     index = index[pc.sort_indices(keys, [("id", "ascending"), ("family", "ascending")]).to_numpy()]
-    values, binary = values[index], np.array([trait.kind == "binary" for trait in traits])
-    for trait, column in zip(traits, values.T, strict=True):
-        _check_trait(trait, column[~np.isnan(column)])
-        if model.inverse_normal and trait.kind == "quantitative":
+    values, families = values[index], [FAMILIES[trait.kind] for trait in traits]
+    for trait, family, column in zip(traits, families, values.T, strict=True):
+        _check_trait(trait.name, family, column[~np.isnan(column)])
+        if model.inverse_normal and not family.fixed_variance:
             column[~np.isnan(column)] = inverse_normal(column[~np.isnan(column)])
     coded = [entry for column in covariates for entry in _code(column, index)]
     matrix = np.column_stack([np.empty((len(index), 0)), *(column for _, column in coded)])
@@ -102,7 +106,7 @@ def assemble(
         _with_sex(samples, covariates).take(index),
         index,
         list(model.traits),
-        binary,
+        families,
         values,
         [name for name, _ in coded],
         matrix,
@@ -127,17 +131,12 @@ def inverse_normal(values: np.ndarray) -> np.ndarray:
     return ndtri((ranks[group] - 0.375) / (len(values) + 0.25))
 
 
-def _check_trait(trait: Trait, values: np.ndarray) -> None:
+def _check_trait(name: str, family: TraitFamily, values: np.ndarray) -> None:
     if not len(values):
-        raise AnalysisError(f"Trait {trait.name!r} is missing for every analysed sample.")
+        raise AnalysisError(f"Trait {name!r} is missing for every analysed sample.")
+    family.check(name, values)
     if np.ptp(values) == 0:
-        what = {0: "only controls", 1: "only cases"}[values[0]] if trait.kind == "binary" else "a single value"
-        raise AnalysisError(f"Trait {trait.name!r} has {what} among its {len(values):,} analysed samples.")
-    if trait.kind == "binary":
-        cases, controls = int(values.sum()), int(len(values) - values.sum())
-        log.info("Trait %r: %s cases and %s controls are analysed.", trait.name, f"{cases:,}", f"{controls:,}")
-        if min(cases, controls) < _FEW_CASES:
-            log.warning("Trait %r has only %d cases and %d controls.", trait.name, cases, controls)
+        raise AnalysisError(f"Trait {name!r} has a single value among its {len(values):,} analysed samples.")
 
 
 def _code(covariate: Covariate, index: np.ndarray) -> list[tuple[str, np.ndarray]]:

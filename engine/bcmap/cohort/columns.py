@@ -27,7 +27,7 @@ from bcmap_storage.tables import (
 from bcmap_storage.tables.header import unknown_column
 from bcmap_storage.tables.layers import Layer, merged
 from bcmap_storage.tables.numbered import is_numbered
-from bcmap_storage.text import listed, normal
+from bcmap_storage.text.lines import listed, normal
 
 log = logging.getLogger("bcmap")
 

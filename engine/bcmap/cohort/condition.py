@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bcmap.association.selection import named_variants
 from bcmap.cohort.assembly import Cohort
 from bcmap.errors import InputError
-from bcmap_storage import calls
+from bcmap.selection.variants import named_variants
+from bcmap_storage.genotypes import calls
 from bcmap_storage.store.reader import Store
 
 log = logging.getLogger("bcmap")

@@ -9,8 +9,8 @@ from bcmap.kinship.markers import Markers
 from bcmap.options import Model
 from bcmap.runtime.cluster import Task
 from bcmap.runtime.executor import Executor
-from bcmap_storage import calls
-from bcmap_storage.contigs import autosomes
+from bcmap_storage.genotypes import calls
+from bcmap_storage.genotypes.contigs import autosomes
 from bcmap_storage.store.reader import Store
 from bcmap_storage.store.view import GenotypeView
 

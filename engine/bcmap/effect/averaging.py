@@ -20,7 +20,7 @@ _EXPOSURE, _STRATA = 1, slice(2, N_STRATA + 1)  # Terms of the outcome model, af
 
 
 @dataclass(frozen=True)
-class Problem:
+class ExposureData:
     """`terms` is (terms, people), centred and scaled. Covariate j has the next `widths[j]` of them."""
 
     exposure: np.ndarray
@@ -71,7 +71,7 @@ def round_length(n_covariates: int) -> int:
     return max(2 * n_covariates, 60)
 
 
-def average_models(problem: Problem, rounds: int, chains: int, seed: int) -> Posterior:
+def average_models(problem: ExposureData, rounds: int, chains: int, seed: int) -> Posterior:
     """In each round both searches take `round_length` steps. Each has its own random numbers."""
     spaces = problem.exposure_space(), problem.outcome_space()
     streams = np.random.default_rng(seed).spawn(2 * chains)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from bcmap.effect.study import Study
-from bcmap_storage.text import listed
+from bcmap.effect.study import ExposureTable
+from bcmap_storage.text.lines import listed
 
 log = logging.getLogger("bcmap")
 
@@ -28,7 +28,7 @@ def check_overlap(overlap: dict[str, Any]) -> None:
         log.warning("Poor overlap: %s. For such people the effect is an extrapolation.", "; ".join(faults))
 
 
-def check_models(study: Study, searches: dict[str, dict[str, Any]]) -> None:
+def check_models(study: ExposureTable, searches: dict[str, dict[str, Any]]) -> None:
     """Separation, and models too large for the data."""
     candidates = {"exposure": study.blocks, "outcome": {"the exposure": study.exposure[None], **study.blocks}}
     for model, response in (("exposure", study.exposure), ("outcome", study.outcome)):

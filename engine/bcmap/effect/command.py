@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from bcmap.effect.averaging import Posterior, Problem, average_models, quintiles, round_length
+from bcmap.effect.averaging import ExposureData, Posterior, average_models, quintiles, round_length
 from bcmap.effect.checks import check_chains, check_models, check_overlap
 from bcmap.effect.plot import inclusion_plot
-from bcmap.effect.study import Study, read_study
+from bcmap.effect.study import ExposureTable, read_study
 from bcmap.effect.summary import estimates_of, inclusion_of, overlap_of, search_of
 from bcmap.effect.text import text_of
 from bcmap.errors import InputError
 from bcmap.options import Path, TableFormat, describe, flag
 from bcmap.results.estimates import EstimateFiles, table_of
 from bcmap.runtime.logs import recorded_warnings
-from bcmap_storage.location import locate
-from bcmap_storage.text import normal
+from bcmap_storage.locations import locate
+from bcmap_storage.text.lines import normal
 
 log = logging.getLogger("bcmap")
 
@@ -89,7 +89,7 @@ def effect_command(pheno: Any, request: Request, form: TableFormat, out: Path, *
         blocks, rounds = list(study.blocks.values()), request.rounds(len(study.blocks))
         widths, iterations = np.array([len(block) for block in blocks]), rounds * round_length(len(blocks))
         prior = request.prior(study.n, len(blocks))
-        problem = Problem(study.exposure, study.outcome, np.vstack(blocks), widths, prior)
+        problem = ExposureData(study.exposure, study.outcome, np.vstack(blocks), widths, prior)
         inputs = [options, list(study.blocks), *study.samples.values(), *vars(problem).values()]
         key = files.claim(inputs, overwrite=overwrite)
         log.info("Running %d chains of %s iterations on %s people.", CHAINS, f"{iterations:,}", f"{study.n:,}")
@@ -101,7 +101,7 @@ def effect_command(pheno: Any, request: Request, form: TableFormat, out: Path, *
         return files.publish(key, document, _other_files(document, study, posterior, covariates))
 
 
-def _facts(request: Request, study: Study) -> dict[str, Any]:
+def _facts(request: Request, study: ExposureTable) -> dict[str, Any]:
     return {
         "exposure": request.exposure,
         "outcome": request.outcome,
@@ -115,14 +115,16 @@ def _facts(request: Request, study: Study) -> dict[str, Any]:
     }
 
 
-def _ranked(study: Study, posterior: Posterior) -> dict[str, np.ndarray]:
+def _ranked(study: ExposureTable, posterior: Posterior) -> dict[str, np.ndarray]:
     """The table of covariates, by the sum of their two probabilities."""
     columns = {"covariate": np.array(list(study.blocks), object), **inclusion_of(posterior)}
     order = np.argsort(-columns["exposure_inclusion"] - columns["outcome_inclusion"], kind="stable")
     return {name: column[order] for name, column in columns.items()}
 
 
-def _findings(study: Study, posterior: Posterior, covariates: dict[str, np.ndarray], seed: int) -> dict[str, Any]:
+def _findings(
+    study: ExposureTable, posterior: Posterior, covariates: dict[str, np.ndarray], seed: int
+) -> dict[str, Any]:
     estimates = estimates_of(posterior.modes, posterior.covariances, seed)
     searches = {"exposure": search_of(posterior.exposure), "outcome": search_of(posterior.outcome)}
     overlap = overlap_of(posterior.propensity, study.exposure)
@@ -137,7 +139,7 @@ def _findings(study: Study, posterior: Posterior, covariates: dict[str, np.ndarr
 
 
 def _other_files(
-    document: dict[str, Any], study: Study, posterior: Posterior, covariates: dict[str, np.ndarray]
+    document: dict[str, Any], study: ExposureTable, posterior: Posterior, covariates: dict[str, np.ndarray]
 ) -> dict[str, bytes]:
     names, scores = covariates["covariate"].tolist(), posterior.propensity
     cells = np.array([_cell(name) for name in names], object)

@@ -15,7 +15,7 @@ from bcmap.options import TableFormat
 from bcmap_storage.tables import Covariate, Table, Trait, read_table
 from bcmap_storage.tables.column import missing_texts
 from bcmap_storage.tables.matching import rows_of_samples
-from bcmap_storage.text import listed
+from bcmap_storage.text.lines import listed
 
 log = logging.getLogger("bcmap")
 
@@ -26,7 +26,7 @@ _NOTABLE_LOSS = 0.1
 
 
 @dataclass(frozen=True)
-class Study:
+class ExposureTable:
     """People with every value, sorted by ID. `blocks` has each usable covariate's terms, as (terms, people), and
     `left_out` the reason for each other one. `missing` counts the rows without a value, by column."""
 
@@ -45,7 +45,7 @@ class Study:
 
 def read_study(
     pheno: Any, exposure: str, outcome: str, names: Sequence[str], categorical: Sequence[str], form: TableFormat
-) -> Study:
+) -> ExposureTable:
     table = read_table(pheno, table_options(form), [exposure, outcome, *names] if names else None)
     traits = [_binary(table, exposure, "exposure"), _binary(table, outcome, "outcome")]
     names = names or _other_columns(table, exposure, outcome)
@@ -69,7 +69,7 @@ def read_study(
     if left_out:
         log.warning("Covariates left out, and so not adjusted for: %s.", reasons)
     samples = {name: ids[rows] for name, ids in samples.items()}
-    return Study(samples, exposed, affected, blocks, left_out, missing, len(table))
+    return ExposureTable(samples, exposed, affected, blocks, left_out, missing, len(table))
 
 
 def _binary(table: Table, name: str, role: str) -> Trait:

@@ -1,6 +1,6 @@
 """Chromosomes as the numbers 1 to 25, where X is 23, Y is 24 and MT is 25."""
 
-from bcmap_storage.contigs import autosomes
+from bcmap_storage.genotypes.contigs import autosomes
 
 _LAST_AUTOSOME = 22
 # Pseudo-autosomal variants have positions on X. The numbers here are PLINK's, whose 25 is XY.

@@ -12,15 +12,15 @@ from bcmap.exports import workbook
 from bcmap.exports.joint import Joint
 from bcmap.exports.regenie import Regenie
 from bcmap.exports.source import Source
-from bcmap.exports.ssf import GwasSsf, Study
+from bcmap.exports.ssf import GwasSsf, StudyMetadata
 from bcmap.exports.tables import Format
 from bcmap.exports.writing import Table, write_tables
 from bcmap.options import Path, Resources
 from bcmap.results.exported import DEFAULT_FOLDER, ExportFolder
 from bcmap.results.folder import OutputFolder
 from bcmap.runtime.budget import available_cores
-from bcmap_storage.location import locate
-from bcmap_storage.lock import writing
+from bcmap_storage.locations import locate
+from bcmap_storage.locking.lock import writing
 
 log = logging.getLogger("bcmap")
 
@@ -34,7 +34,7 @@ def export_command(
     formats: str | Sequence[str],
     traits: str | Sequence[str],
     to: Path | None,
-    study: Study,
+    study: StudyMetadata,
     resources: Resources,
     *,
     overwrite: bool,

@@ -9,10 +9,10 @@ import numpy as np
 from bcmap.errors import BcmapError
 from bcmap.results.folder import OutputFolder
 from bcmap.results.order import RowOrder
+from bcmap.results.schema import variant_fields
 from bcmap.results.strings import Strings
-from bcmap.results.tables import variant_columns
-from bcmap_storage.arrays import TEXT, Array, group_attributes, read_json
 from bcmap_storage.store.reader import Store
+from bcmap_storage.zarr_io.arrays import TEXT, Array, group_attributes, read_json
 
 
 class Source:
@@ -24,7 +24,7 @@ class Source:
         self.traits: list[str] = self.model["traits"]
         names = read_json(self.results / "zarr.json")["consolidated_metadata"]["metadata"]
         self.arrays = {name: Array.open(self.results / name) for name in names}
-        self.columns = [column for column in variant_columns(self.traits) if column.array in self.arrays]
+        self.columns = [column for column in variant_fields(self.traits) if column.array in self.arrays]
         self.n_chunks = self.arrays["chromosome"].n_chunks
 
     @cached_property

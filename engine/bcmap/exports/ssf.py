@@ -24,7 +24,7 @@ _NOT_REPORTED = "NR"
 
 
 @dataclass(frozen=True)
-class Study:
+class StudyMetadata:
     """What the standard asks for and the genotypes do not say."""
 
     genome_assembly: str | None
@@ -38,7 +38,7 @@ class Study:
 
 
 class GwasSsf(Format):
-    def __init__(self, source: Source, traits: Sequence[int], study: Study) -> None:
+    def __init__(self, source: Source, traits: Sequence[int], study: StudyMetadata) -> None:
         if not (study.genome_assembly or "").strip():
             raise InputError("GWAS-SSF needs the assembly of the positions: add --genome-assembly, such as GRCh38.")
         super().__init__(source)

@@ -12,8 +12,8 @@ from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
 from bcmap.exports.source import Source
 from bcmap.report.loci import SUGGESTIVE
-from bcmap.results.tables import Column
-from bcmap_storage.arrays import Array
+from bcmap.results.schema import set_fields
+from bcmap_storage.zarr_io.arrays import Array
 
 NAME = "top_results.xlsx"
 MAX_ROWS = 100_000
@@ -24,8 +24,7 @@ def workbook(source: Source) -> tuple[bytes, dict[str, tuple[int, int]]]:
     """The file, and for each sheet the number of its rows and of those that qualified."""
     sheets = {"variants": (source.columns, "neg_log_10_p_value", SUGGESTIVE)}
     if "set" in source.arrays:
-        names = [name for name in source.arrays if source.arrays[name].dimensions == ("set",)]
-        sheets["sets"] = [Column(name.removeprefix("set_"), name) for name in names], "set_neg_log_10_p_value", -np.inf
+        sheets["sets"] = [f for f in set_fields() if f.array in source.arrays], "set_neg_log_10_p_value", -np.inf
     book, counts = Workbook(write_only=True), {}
     for title, (columns, headline, threshold) in sheets.items():
         rows, order, total = _strongest(source.arrays[headline], threshold, min(MAX_ROWS, _MAX_CELLS // len(columns)))

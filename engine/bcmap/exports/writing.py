@@ -17,8 +17,8 @@ from bcmap.exports.source import Chunk
 from bcmap.exports.tables import Format, Lines
 from bcmap.results.text import BGZF_END, bgzf
 from bcmap.runtime.progress import progress
-from bcmap_storage.location import Location
-from bcmap_storage.transfers import ahead
+from bcmap_storage.locations import Location
+from bcmap_storage.locations.transfers import ahead
 
 _BYTES_PER_COLUMN = 9
 

@@ -6,16 +6,16 @@ from typing import Any
 
 from bcmap.heritability import he, reml
 from bcmap.heritability.options import Heritability
-from bcmap.heritability.problem import Estimate, Problem
-from bcmap.heritability.relatedness import Relatedness
+from bcmap.heritability.problem import Estimate, TraitData
+from bcmap.heritability.relatedness import KinshipSource
 from bcmap.heritability.scales import on_liability_scale
-from bcmap.heritability.study import Study
+from bcmap.heritability.study import Inputs
 from bcmap.heritability.summary import document_of, text_of
 from bcmap.options import Path, Resources, describe
 from bcmap.results.estimates import EstimateFiles, table_of
 from bcmap.runtime.executor import executor_for
 from bcmap.runtime.logs import recorded_warnings
-from bcmap_storage.location import locate
+from bcmap_storage.locations import locate
 
 log = logging.getLogger("bcmap")
 
@@ -25,9 +25,9 @@ def heritability_command(options: Heritability, out: Path, resources: Resources,
     default_store = files.root / "heritability_genotypes.zarr"
     with files.logged(), executor_for(resources) as executor, recorded_warnings() as warnings:
         log.debug("Heritability: %s", describe(options))
-        study = Study.read(options, default_store, executor)
+        study = Inputs.read(options, default_store, executor)
         key = files.claim([options.method, study.fingerprint], overwrite=overwrite)
-        estimate = _estimate(options.method, study.problem, Relatedness(study, options, default_store, executor))
+        estimate = _estimate(options.method, study.problem, KinshipSource(study, options, default_store, executor))
         if study.problem.binary and estimate.scale == "observed":
             estimate = on_liability_scale(options.method, study.problem, estimate)
         if estimate.h2 < 0 or estimate.h2 > 1:
@@ -42,9 +42,9 @@ def heritability_command(options: Heritability, out: Path, resources: Resources,
         return files.publish(key, document | {"options": describe(options)}, others)
 
 
-def _estimate(method: str, problem: Problem, source: Relatedness) -> Estimate:
+def _estimate(method: str, problem: TraitData, source: KinshipSource) -> Estimate:
     if method == "reml":
-        return reml.estimate(problem, source.spectrum())
+        return reml.estimate(problem, source.eigen())
     if method == "he":
         return he.estimate(problem, source.matrix())
     if method == "ltmh":

@@ -10,8 +10,8 @@ give the variances. Without P the first is the usual regression, whose bias is a
 import numpy as np
 
 from bcmap.errors import AnalysisError
-from bcmap.heritability.problem import Estimate, Problem
-from bcmap.kinship.spectrum import Matrix
+from bcmap.heritability.problem import Estimate, TraitData
+from bcmap.kinship.eigen import Matrix
 
 
 def haseman_elston(values: np.ndarray, kinship: Matrix, design: np.ndarray) -> tuple[float, float]:
@@ -52,7 +52,7 @@ def _times_covariance(kinship: Matrix, spread: float, h2: float, array: np.ndarr
     return share / spread * (kinship @ array) + (1 - share) * array
 
 
-def estimate(problem: Problem, kinship: Matrix) -> Estimate:
+def estimate(problem: TraitData, kinship: Matrix) -> Estimate:
     """The coefficients are those of least squares, with standard errors that allow for the relationships."""
     spread = _spread(kinship)
     h2, error = _regress(problem.values, kinship, spread, problem.design)

@@ -9,7 +9,7 @@ Boundary = Literal["lower", "upper"] | None
 
 
 @dataclass(frozen=True)
-class Problem:
+class TraitData:
     """One trait, with no missing value.
 
     Attributes
@@ -51,7 +51,7 @@ class Estimate:
     h2_boundary
         The end of its range that `h2` is at, if any.
     coefficients, coefficient_covariance
-        For the columns of `Problem.design`. The command turns them into the user's units.
+        For the columns of `TraitData.design`. The command turns them into the user's units.
     coefficient_log_p
         Natural logs of the p-values of a test other than Wald's, NaN for the intercept.
     convergence

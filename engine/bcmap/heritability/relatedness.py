@@ -7,20 +7,20 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from bcmap.cohort.genotypes import Genotypes, cache_for
 from bcmap.errors import AnalysisError
 from bcmap.heritability.options import Heritability
 from bcmap.heritability.scales import warn_of_close_relatives
-from bcmap.heritability.study import Study
+from bcmap.heritability.study import Inputs
+from bcmap.kernels.blocks import SampleGroups, block_of
 from bcmap.kernels.decode import Decoder
-from bcmap.kernels.projection import SampleGroups
-from bcmap.kinship.grm import relationship_matrix
+from bcmap.kinship.eigen import DENSE_BYTES_PER_ENTRY, BlockEigen, DenseEigen, Eigendecomposition, Matrix, blocks_of
+from bcmap.kinship.grm import compute_grm
 from bcmap.kinship.markers import Markers
 from bcmap.kinship.models import MAX_DENSE_SAMPLES, KinshipBuilder
 from bcmap.kinship.relatives import from_matrix
-from bcmap.kinship.spectrum import DENSE_BYTES_PER_ENTRY, BlockSpectrum, DenseSpectrum, Matrix, Spectrum, blocks_of
-from bcmap.pipeline.genotypes import Genotypes, cache_for
 from bcmap.runtime.executor import Executor
-from bcmap_storage.location import Location
+from bcmap_storage.locations import Location
 from bcmap_storage.sources.base import Variants
 from bcmap_storage.store.reader import Store
 
@@ -28,10 +28,10 @@ log = logging.getLogger("bcmap")
 
 
 @dataclass(frozen=True)
-class Relatedness:
+class KinshipSource:
     """Genotype files are imported on demand, so a dense matrix that cannot fit is refused before the import."""
 
-    study: Study
+    study: Inputs
     options: Heritability
     default_store: Location
     executor: Executor
@@ -59,24 +59,24 @@ class Relatedness:
         if isinstance(matrix, Genotypes):
             self._require_dense(np.array([len(samples)]), bytes_per_entry)
             store, cache = self._store()
-            matrix = relationship_matrix(store, self._markers(store), samples, cache, self.executor)
+            matrix = compute_grm(store, self._markers(store), samples, cache, self.executor)
         if self.options.prevalence is not None:
             warn_of_close_relatives(matrix)
         return matrix
 
-    def spectrum(self) -> Spectrum:
+    def eigen(self) -> Eigendecomposition:
         matrix = self.matrix(DENSE_BYTES_PER_ENTRY)
-        spectrum: Spectrum
+        eigen: Eigendecomposition
         if isinstance(matrix, np.ndarray):
             self._require_dense(np.array([len(matrix)]), DENSE_BYTES_PER_ENTRY)
-            spectrum = DenseSpectrum.of(matrix)
+            eigen = DenseEigen.of(matrix)
         else:
             labels = sparse.csgraph.connected_components(matrix, directed=False)[1]
             self._require_dense(np.bincount(labels), 3 * DENSE_BYTES_PER_ENTRY)
-            spectrum = BlockSpectrum.of(blocks_of(matrix, labels))
-        if spectrum.smallest < -1e-3:
-            log.warning("The kinship matrix has negative eigenvalues, down to %.3g, taken as 0.", spectrum.smallest)
-        return spectrum
+            eigen = BlockEigen.of(blocks_of(matrix, labels))
+        if eigen.smallest < -1e-3:
+            log.warning("The kinship matrix has negative eigenvalues, down to %.3g, taken as 0.", eigen.smallest)
+        return eigen
 
     def families(self, *, close_only: bool) -> sparse.csr_array:
         """The close relatives in the genotypes, or a file's matrix; of a whole genomic one, perhaps `close_only`."""
@@ -98,7 +98,7 @@ class Relatedness:
         self.executor.budget.require(bytes_needed(n, len(rows)), purpose, "thin the variants")
         genotypes, kept, filled = np.empty((len(rows), n), np.float32), [], 0
         for part, block in view.blocks(rows):
-            sums = groups.sums(block)
+            sums = block_of(block, groups).sums
             variance = (sums.squares[:, 0] - sums.total[:, 0] * sums.mean) / n
             varies = variance > 1e-9
             if count := int(varies.sum()):

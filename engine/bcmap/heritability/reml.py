@@ -9,10 +9,10 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from bcmap.errors import AnalysisError
-from bcmap.heritability.problem import Estimate, Problem, boundary_of
+from bcmap.heritability.problem import Estimate, TraitData, boundary_of
 from bcmap.heritability.significance import likelihood_ratio_test
-from bcmap.kinship.spectrum import Spectrum
-from bcmap.null_model.single_trait import is_identifiable
+from bcmap.kinship.eigen import Eigendecomposition
+from bcmap.traits.equations import is_identifiable
 
 _HIGHEST = 0.9999  # At 1 the covariance can be singular.
 _GRID = np.append(np.linspace(0, 0.95, 20), [0.99, _HIGHEST])
@@ -50,12 +50,12 @@ class _Rotated:
         return curvature**-0.5 if curvature > 0 else np.nan
 
 
-def estimate(problem: Problem, spectrum: Spectrum) -> Estimate:
-    if not is_identifiable(spectrum.values):
+def estimate(problem: TraitData, eigen: Eigendecomposition) -> Estimate:
+    if not is_identifiable(eigen.values):
         raise AnalysisError("No two analysed samples are related, so heritability cannot be estimated.")
     n = len(problem.values)
-    spread = spectrum.values.mean() - spectrum.times(np.ones(n)).sum() / n**2
-    data = _Rotated(spectrum.rotate(problem.values), spectrum.rotate(problem.design), spectrum.values / spread - 1)
+    spread = eigen.values.mean() - eigen.times(np.ones(n)).sum() / n**2
+    data = _Rotated(eigen.rotate(problem.values), eigen.rotate(problem.design), eigen.values / spread - 1)
     best = int(np.argmax([data.height(h2) for h2 in _GRID]))
     bounds = _GRID[max(best - 1, 0)], _GRID[min(best + 1, len(_GRID) - 1)]
     search = minimize_scalar(lambda h2: -data.height(h2), bounds=bounds, method="bounded", options={"xatol": 1e-9})

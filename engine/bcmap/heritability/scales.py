@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri
 
-from bcmap.heritability.problem import Estimate, Problem
-from bcmap.kinship.spectrum import Matrix
+from bcmap.heritability.problem import Estimate, TraitData
+from bcmap.kinship.eigen import Matrix
 
 log = logging.getLogger("bcmap")
 
@@ -22,7 +22,7 @@ def liability_factor(prevalence: float, case_share: float) -> float:
     return float((prevalence * (1 - prevalence)) ** 2 / (density_squared * case_share * (1 - case_share)))
 
 
-def on_liability_scale(method: str, problem: Problem, observed: Estimate) -> Estimate:
+def on_liability_scale(method: str, problem: TraitData, observed: Estimate) -> Estimate:
     """h², its errors and its interval are rescaled, if the prevalence is known."""
     if problem.prevalence is None:
         note = "h2 depends on the share of cases. Give --prevalence for the heritability of liability."

@@ -1,4 +1,4 @@
-"""From the user's files to a `Problem`, with its genotypes or kinship."""
+"""From the user's files to a `TraitData`, with its genotypes or kinship."""
 
 import logging
 from dataclasses import dataclass, replace
@@ -7,17 +7,17 @@ import numpy as np
 
 from bcmap.cohort.assembly import Cohort, assemble, tabled_samples
 from bcmap.cohort.columns import read_columns, table_options
+from bcmap.cohort.genotypes import Genotypes
 from bcmap.errors import AnalysisError, InputError
 from bcmap.heritability.options import Heritability
-from bcmap.heritability.problem import Problem
-from bcmap.kinship.spectrum import Matrix
+from bcmap.heritability.problem import TraitData
+from bcmap.kinship.eigen import Matrix
 from bcmap.null_model.design import independent_columns
 from bcmap.options import several
-from bcmap.pipeline.genotypes import Genotypes
 from bcmap.runtime.executor import Executor
 from bcmap_storage.fingerprint import fingerprint
 from bcmap_storage.kinship import read_kinship
-from bcmap_storage.location import Location, locate
+from bcmap_storage.locations import Location, locate
 from bcmap_storage.sources.base import Samples
 from bcmap_storage.tables import read_table
 from bcmap_storage.tables.matching import rows_of_samples
@@ -26,17 +26,17 @@ log = logging.getLogger("bcmap")
 
 
 @dataclass(frozen=True)
-class Study:
+class Inputs:
     """`to_units` turns coefficients of the problem's design into those of the user's covariates, which are `names`."""
 
     cohort: Cohort
-    problem: Problem
+    problem: TraitData
     names: list[str]
     to_units: np.ndarray
     relatedness: "Genotypes | Matrix"
 
     @classmethod
-    def read(cls, options: Heritability, default_store: Location, executor: Executor) -> "Study":
+    def read(cls, options: Heritability, default_store: Location, executor: Executor) -> "Inputs":
         model, withdrawn = options._as_model(), None
         genotypes = Genotypes.open(several(options.genotypes), options) if options.kinship is None else None
         samples = _samples_of_pheno(options) if genotypes is None else genotypes.samples()
@@ -44,12 +44,10 @@ class Study:
             withdrawn = genotypes.withdrawn(default_store if options.store is None else locate(options.store))
         columns = read_columns(model, None, samples)
         cohort = assemble(model, samples, *columns, withdrawn, source="Genotyped" if genotypes else "In --pheno")
-        _check_trait(options, bool(cohort.binary[0]))
+        _check_trait(options, binary := cohort.families[0].name == "binary")
         design, names, to_units = _design(cohort)
         values, ids, proband = cohort.traits[:, 0], cohort.samples.id, _probands(options, samples, cohort)
-        problem = Problem(
-            options.trait, bool(cohort.binary[0]), values, design, ids, options.prevalence, proband, options.seed
-        )
+        problem = TraitData(options.trait, binary, values, design, ids, options.prevalence, proband, options.seed)
         if genotypes is not None:
             return cls(cohort, problem, names, to_units, genotypes)
         assert options.kinship is not None

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from bcmap.heritability.problem import Estimate
-from bcmap.heritability.study import Study
+from bcmap.heritability.study import Inputs
 from bcmap.tails.distributions import log_normal_two_sided, neg_log_10
 
 
-def document_of(method: str, study: Study, estimate: Estimate) -> dict[str, Any]:
+def document_of(method: str, study: Inputs, estimate: Estimate) -> dict[str, Any]:
     problem, to_units = study.problem, study.to_units
     coefficients = to_units @ estimate.coefficients
     with np.errstate(invalid="ignore", divide="ignore"):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bcmap.kernels.jit import kernel
-from bcmap_storage.calls import DOSAGE_SCALE, MISSING_CALL, MISSING_DOSAGE
+from bcmap_storage.genotypes.calls import DOSAGE_SCALE, MISSING_CALL, MISSING_DOSAGE
 
 _LANES = 16
 

@@ -12,7 +12,7 @@ from numba.extending import intrinsic
 from bcmap.kernels.jit import kernel, vector_kernel
 from bcmap.kernels.llvm import I64, call, data_of, load, processor_has
 from bcmap.kernels.simd import LANES, TILE_DIGITS, TILE_VARIANTS, VECTOR_BYTES, half_or_whole
-from bcmap_storage.calls import DOSAGE_SCALE, MISSING_DOSAGE
+from bcmap_storage.genotypes.calls import DOSAGE_SCALE, MISSING_DOSAGE
 from bcmap_storage.store.view import aligned_zeros
 
 _PANEL = 2048  # Samples multiplied at a time. Each float32 lane adds up a sixteenth of them.

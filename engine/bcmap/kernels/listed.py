@@ -7,7 +7,7 @@ import numpy as np
 
 from bcmap.kernels.jit import kernel
 from bcmap.kernels.simd import LIMB_LANES, add_limbs
-from bcmap_storage.calls import MISSING_CALL
+from bcmap_storage.genotypes.calls import MISSING_CALL
 from bcmap_storage.store.carriers import Lists
 
 _TERMS = 1 << 14  # So many limbs, each times at most 3, add up within int32.

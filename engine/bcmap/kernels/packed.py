@@ -66,29 +66,26 @@ def differing_bits(word: np.uint64, common: int) -> np.uint64:
 
 
 @kernel
-def list_calls(
-    words: np.ndarray, mask: np.ndarray, commons: np.ndarray, ends: np.ndarray, queue: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The slots and codes of the masked samples of `differing_bits`. Those of variant v are from `ends[v]` on.
-
-    Words that still have such samples wait in the queue, which avoids branches that the processor cannot predict. It
-    has room for the longest list, and one more.
-    """
-    slots, codes = np.empty(ends[-1], np.int32), np.empty(ends[-1], np.int8)
+def list_calls(words: np.ndarray, mask: np.ndarray, commons: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The slots and codes of the `size` masked samples of `differing_bits`, variant after variant."""
+    slots, codes, holding, end = (
+        np.empty(size, np.int32),
+        np.empty(size, np.int8),
+        np.empty(len(mask) + 1, np.uint64),
+        0,
+    )
     for variant in range(len(words)):
-        if ends[variant + 1] == ends[variant]:
-            continue
-        row, common, first = words[variant], commons[variant], np.uint64(ends[variant])
-        end = count = np.uint64(0)
-        for i in range(len(row)):
-            bits = differing_bits(row[i], common) & mask[i]
-            queue[end, 0], queue[end, 1] = i, bits
-            end += np.uint64(bits != 0)
-        while count < end:
-            word, bits = queue[count, 0], queue[count, 1]
-            shift, rest = np.uint64(trailing_zeros(bits)), bits & bits - np.uint64(1)
-            slots[first + count] = np.uint64(32) * word + (shift >> np.uint64(1))
-            codes[first + count] = row[word] >> shift & np.uint64(3)
-            queue[end, 0], queue[end, 1] = word, rest
-            count, end = count + np.uint64(1), end + np.uint64(rest != 0)
+        row, common, count = words[variant], commons[variant], np.uint64(0)
+        for i in range(len(mask) if common >= 0 else 0):  # The words that hold any, found without a branch.
+            holding[count] = i
+            count += np.uint64(differing_bits(row[i], common) & mask[i] != 0)
+        for word in holding[:count]:
+            bits = differing_bits(row[word], common) & mask[word]
+            while bits:
+                shift = np.uint64(trailing_zeros(bits))
+                slots[end], codes[end] = (
+                    np.uint64(32) * word + (shift >> np.uint64(1)),
+                    row[word] >> shift & np.uint64(3),
+                )
+                bits, end = bits & bits - np.uint64(1), end + 1
     return slots, codes

@@ -1,76 +1,22 @@
-"""Genotype rows times a matrix of weights, and their sums within groups of samples.
+"""Genotype rows times a matrix of weights.
 
 For hard calls each column of weights is rounded to an integer of a few 8-bit digits. The products are then exact, so
 they do not depend on the order of the samples, on how the work is cut, or on the processor.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from bcmap.kernels import dosages, listed, packed
 from bcmap.kernels.jit import kernel
-from bcmap.kernels.listed import ListedRows
 from bcmap.kernels.simd import LIMB_LANES, TILE_DIGITS, VECTOR_BYTES
-from bcmap_storage import calls
+from bcmap_storage.genotypes import calls
 from bcmap_storage.store.view import GenotypeView, aligned_zeros
 
 FINE, COARSE, ROUGH = 3, 2, 1  # Digits: about 7, 4 and 2 significant figures of a column's largest weight.
 _ROUGH_ERROR = 1e-4
 _CARRIER_COST = 1000  # Adding 32 limbs of one carrier costs about this many products of a code and a digit.
-
-Rows = np.ndarray | ListedRows
-
-
-@dataclass(frozen=True)
-class GenotypeSums:
-    """For each variant and group, shape (variants, groups): called samples, Σg and Σg² over them."""
-
-    called: np.ndarray
-    total: np.ndarray
-    squares: np.ndarray
-
-    @property
-    def mean(self) -> np.ndarray:
-        """Over the first group, which is all the view's samples; 0 if none is called."""
-        return self.total[:, 0] / np.maximum(self.called[:, 0], 1)
-
-    @property
-    def centred_squares(self) -> np.ndarray:
-        return self.squares[:, 0] - self.total[:, 0] * self.mean
-
-    def differing(self, n: int, commons: np.ndarray | int) -> np.ndarray:
-        """How many of `n` hard calls are not `commons` (0 or 2), or are missing where that is 3."""
-        missing, twos = n - self.called[:, 0], (self.squares[:, 0] - self.total[:, 0]) / 2
-        return np.where(
-            commons == 0, self.total[:, 0] - twos + missing, np.where(commons == 2, n - twos, missing)
-        ).astype(np.int64)
-
-    def take(self, index: np.ndarray) -> "GenotypeSums":
-        return GenotypeSums(self.called[index], self.total[index], self.squares[index])
-
-
-class SampleGroups:
-    """All the samples of a view, followed by chosen subsets of them."""
-
-    def __init__(self, view: GenotypeView, subsets: Sequence[np.ndarray] = ()) -> None:
-        members = np.zeros((1 + len(subsets), view.n_slots), np.uint8)
-        members[0, view.slots] = 1
-        for row, subset in zip(members[1:], subsets, strict=True):
-            row[view.slots[subset]] = 1
-        self.sizes = members.sum(axis=1, dtype=np.int64)
-        self.masks = calls.pack(3 * members) if view.encoding == "packed" else members
-
-    def sums(self, rows: Rows) -> GenotypeSums:
-        if isinstance(rows, ListedRows):
-            counts = listed.count_calls(rows.commons, rows.spans, rows.slots, rows.codes, self.masks, self.sizes)
-        elif rows.dtype == np.uint16:
-            return GenotypeSums(*dosages.sum_dosages(rows, self.masks).transpose(2, 0, 1))
-        else:
-            counts = packed.count_calls(rows.view(np.uint64), self.masks.view(np.uint64))
-        ones, twos, missing = counts.transpose(2, 0, 1)
-        return GenotypeSums((self.sizes - missing).astype(float), ones + 2.0 * twos, ones + 4.0 * twos)
 
 
 def fewest_digits(column: np.ndarray) -> int:
@@ -93,16 +39,14 @@ class Projection:
         digits: Sequence[int] | int = FINE,
         of_squares: Sequence[np.ndarray] = (),
     ) -> None:
-        self._n_samples, self._n_columns = len(view.slots), len(columns)
         if view.encoding == "dosage":
-            self._floats = dosages.Weights(columns, of_squares, view.slots, view.n_slots)
+            self.floats = dosages.Weights(columns, of_squares, view.slots, view.n_slots)
             return
-        n_digits = np.array(np.broadcast_to(digits, self._n_columns))
-        self._mask = SampleGroups(view).masks[0].view(np.uint64)
+        n_digits = np.array(np.broadcast_to(digits, len(columns)))
         self._digit_edges, self._limb_edges = (np.cumsum([0, *counts]) for counts in (n_digits, (n_digits + 1) // 2))
         self._digits = empty_digits(n_digits.sum(), view.width)
         self._limbs = aligned_zeros((view.n_slots, -(-self._limb_edges[-1] // LIMB_LANES) * LIMB_LANES), np.int16)
-        self._unit, self._sums = np.empty(self._n_columns), np.empty(self._n_columns, np.int64)
+        self._unit, self._sums = np.empty(len(columns)), np.empty(len(columns), np.int64)
         for column, weights in enumerate(columns):
             weights = np.ascontiguousarray(weights, float)
             self._unit[column] = unit = (np.abs(weights).max() or 1) / (127 * 256.0 ** (n_digits[column] - 1))
@@ -111,32 +55,18 @@ class Projection:
             if n_digits[column] == ROUGH:  # Dithered, or else all the people of a category would have the same error.
                 weights = np.clip(weights + np.random.default_rng(column).uniform(-0.5, 0.5, len(weights)), -127, 127)
             self._sums[column] = _round_weights(weights, view.slots, *places, self._digits, self._limbs)
-        self._carrier_limit = view.n_slots * n_digits.sum() * LIMB_LANES // (_CARRIER_COST * self._limbs.shape[1])
+        self.carrier_limit = view.n_slots * n_digits.sum() * LIMB_LANES // (_CARRIER_COST * self._limbs.shape[1])
 
-    def __call__(self, rows: Rows, sums: GenotypeSums) -> np.ndarray:
-        """Shape (variants, columns)."""
-        if isinstance(rows, ListedRows):
-            lists, products = rows, np.empty((0, 0), np.int32)
-        elif rows.dtype == np.uint16:
-            return self._floats.times(rows, sums.mean)
-        else:
-            lists = self._worth_listing(rows, sums)
-            whole = np.flatnonzero(lists.commons == calls.MISSING_CALL)
+    def of_calls(self, lists: listed.ListedRows, rows: np.ndarray | None, mean: np.ndarray) -> np.ndarray:
+        """A variant whose common call is 3 lists only its missing calls, and its others are in `rows`."""
+        whole, products = np.flatnonzero(lists.commons == calls.MISSING_CALL), np.empty((0, 0), np.int32)
+        if rows is not None:
             products = packed.multiply_digits(rows, whole, self._digits, self._digit_edges[-1])
         limbs = np.zeros((len(lists.commons), 2, self._limbs.shape[1]), np.int64)
         listed.sum_limbs(lists.commons, lists.spans, lists.slots, lists.codes, self._limbs, limbs)
-        weights = self._digit_edges, self._limb_edges, self._sums, self._unit
-        return _combine(lists.commons, sums.mean, products, limbs, *weights)
-
-    def _worth_listing(self, rows: np.ndarray, sums: GenotypeSums) -> ListedRows:
-        """The carriers of rare variants. The others have 3 as their common call, and list their missing calls."""
-        not_zero, not_two = sums.differing(self._n_samples, 0), sums.differing(self._n_samples, 2)
-        common = np.minimum(not_zero, not_two) > self._carrier_limit
-        commons = np.where(common, calls.MISSING_CALL, 2 * (not_two < not_zero))
-        lengths = sums.differing(self._n_samples, commons)
-        ends, queue = np.concatenate([[0], np.cumsum(lengths)]), np.empty((1 + lengths.max(initial=0), 2), np.uint64)
-        slots, codes = packed.list_calls(rows.view(np.uint64), self._mask, commons, ends, queue)
-        return ListedRows(commons, np.column_stack([ends[:-1], ends[1:]]), slots, codes, rows.shape[1])
+        return _combine(
+            lists.commons, mean, products, limbs, self._digit_edges, self._limb_edges, self._sums, self._unit
+        )
 
 
 @kernel

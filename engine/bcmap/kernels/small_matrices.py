@@ -15,6 +15,22 @@ def dot(left: np.ndarray, right: np.ndarray) -> float:
     return total
 
 
+def to_correlation(covariance: np.ndarray) -> np.ndarray:
+    sd = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
+    return covariance / sd[..., None] / sd[..., None, :]
+
+
+def symmetric_power(matrix: np.ndarray, power: float) -> np.ndarray:
+    """A power of a positive semi-definite matrix."""
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, 1e-14 * values[-1]) ** power) @ vectors.T
+
+
+def orthonormaliser(gram: np.ndarray, least: float) -> np.ndarray:
+    values, vectors = np.linalg.eigh(gram)
+    return vectors[:, values > least] / np.sqrt(values[values > least])
+
+
 def row_products(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """`rows @ matrix`. Unlike BLAS's, a row's rounding does not depend on the rows that it comes with."""
     return _row_products(np.ascontiguousarray(rows, float), np.ascontiguousarray(matrix.T, float))

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtri
 
-from bcmap.kinship.spectrum import BlockSpectrum
+from bcmap.kinship.eigen import BlockEigen
 
 MAX_AUTOMATIC_PCS = 10
 _SPARE_VECTORS = 4
@@ -30,7 +30,7 @@ class PrincipalComponents:
     scores: np.ndarray
 
     def chosen(
-        self, requested: int | None, noise: float, relatives: BlockSpectrum, loadings: Operator | None
+        self, requested: int | None, noise: float, relatives: BlockEigen, loadings: Operator | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The scores that are ancestry, at least `requested`; and with them those that are one region's LD.
 
@@ -52,7 +52,7 @@ class PrincipalComponents:
         return self.scores.take(spread, axis=1), self.scores.take(np.union1d(spread, np.flatnonzero(regional)), axis=1)
 
 
-def _floored(relatives: BlockSpectrum) -> np.ndarray:
+def _floored(relatives: BlockEigen) -> np.ndarray:
     return np.maximum(relatives.values, _MIN_EIGENVALUE * relatives.values.mean())
 
 
@@ -62,7 +62,7 @@ def random_start(n: int, requested: int | None) -> np.ndarray:
 
 
 def principal_components(
-    times: Operator, relatives: BlockSpectrum, start: np.ndarray, iterations: int
+    times: Operator, relatives: BlockEigen, start: np.ndarray, iterations: int
 ) -> PrincipalComponents:
     """Subspace iteration on Φ^(-1/2) K Φ^(-1/2) without the intercept's direction. `times` multiplies by K."""
     inverse_root = _floored(relatives) ** -0.5

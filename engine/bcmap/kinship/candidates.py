@@ -10,13 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bcmap.kinship.panel import Panel
+from bcmap.kinship.grm_operator import GrmOperator
 from bcmap.kinship.screen import Screened, screen_all, screen_later
 from bcmap.runtime.executor import Executor
-from bcmap_storage.arrays import Array, is_group, load_arrays, save_arrays
 from bcmap_storage.fingerprint import fingerprint
-from bcmap_storage.location import Location
+from bcmap_storage.locations import Location
 from bcmap_storage.store.reader import Store
+from bcmap_storage.zarr_io.arrays import Array, is_group, load_arrays, save_arrays
 
 log = logging.getLogger("bcmap")
 
@@ -54,20 +54,24 @@ def stages_of(store: Store, samples: np.ndarray, settings: str) -> list[Stage]:
 
 
 def candidate_pairs(
-    panel: Panel, stages: Sequence[Stage], ancestry: Callable[[Panel], np.ndarray], cache: Location, executor: Executor
+    grm: GrmOperator,
+    stages: Sequence[Stage],
+    ancestry: Callable[[GrmOperator], np.ndarray],
+    cache: Location,
+    executor: Executor,
 ) -> Candidates:
     """`ancestry` gives rough PCs for a panel. Without `stages` nothing is kept."""
     if not stages:
-        screened = screen_all(panel, ancestry(panel), cache, executor)[0]
-        first, second = _sample_pairs(panel, screened.pairs)
-        return Candidates(first, second, panel.entries(first, second, executor), _warnings([screened.truncated]))
+        screened = screen_all(grm, ancestry(grm), cache, executor)[0]
+        first, second = _sample_pairs(grm, screened.pairs)
+        return Candidates(first, second, grm.entries(first, second, executor), _warnings([screened.truncated]))
     places = [cache / f"candidates-{stage.key}" for stage in stages]
     absent = [number for number, where in enumerate(places) if not is_group(where)]
-    if reused := panel.n - sum(stages[number].stop - stages[number].start for number in absent):
+    if reused := grm.n - sum(stages[number].stop - stages[number].start for number in absent):
         log.info(
             "Reusing the screen for relatives of %s samples: their genotypes and the frequencies are unchanged. "
             "%s new samples are screened against all.",
-            *(f"{reused:,}", f"{panel.n - reused:,}"),
+            *(f"{reused:,}", f"{grm.n - reused:,}"),
         )
 
     def keep(number: int, screened: Screened, exact: np.ndarray, **more: np.ndarray) -> None:
@@ -75,20 +79,20 @@ def candidate_pairs(
         save_arrays(places[number], arrays, {"truncated": screened.truncated})
 
     if 0 in absent:
-        part = panel if len(stages) == 1 else panel.of_samples(np.sort(panel.order[: stages[0].stop]))
+        part = grm if len(stages) == 1 else grm.of_samples(np.sort(grm.order[: stages[0].stop]))
         screened, loadings = screen_all(part, ancestry(part), cache, executor)
         keep(0, screened, part.entries(*_sample_pairs(part, screened.pairs), executor), loadings=loadings)
     if later := [number for number in absent if number]:
         spans = [(stages[number].start, stages[number].stop) for number in later]
-        found = screen_later(panel, spans, stages[0].stop, Array.open(places[0] / "loadings").read(), cache, executor)
-        exact = panel.entries(*_sample_pairs(panel, Screened.joined(found).pairs), executor)
+        found = screen_later(grm, spans, stages[0].stop, Array.open(places[0] / "loadings").read(), cache, executor)
+        exact = grm.entries(*_sample_pairs(grm, Screened.joined(found).pairs), executor)
         ends = np.cumsum([len(screened.pairs) for screened in found])
         for number, screened, values in zip(later, found, np.split(exact, ends[:-1]), strict=True):
             keep(number, screened, values)
     kept = [load_arrays(where) for where in places]
     pairs, exact = (np.concatenate([arrays[name] for arrays, _ in kept]) for name in ("pairs", "exact"))
     truncated = [attributes.get("truncated", False) for _, attributes in kept]
-    return Candidates(*_sample_pairs(panel, pairs), exact, _warnings(truncated))
+    return Candidates(*_sample_pairs(grm, pairs), exact, _warnings(truncated))
 
 
 def _warnings(truncated: list[bool]) -> tuple[str, ...]:
@@ -101,7 +105,7 @@ def _warnings(truncated: list[bool]) -> tuple[str, ...]:
     return tuple(f"{problem} Consider {remedy}." for remedy, applies in remedies.items() if applies)
 
 
-def _sample_pairs(panel: Panel, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _sample_pairs(grm: GrmOperator, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """From places in the store's order to the panel's samples, the higher first."""
-    samples = panel.order[pairs]
+    samples = grm.order[pairs]
     return samples.max(axis=1), samples.min(axis=1)

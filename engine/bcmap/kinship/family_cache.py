@@ -5,21 +5,21 @@ import logging
 
 import numpy as np
 
-from bcmap.kinship.spectrum import Blocks, BlockSpectrum
-from bcmap_storage.arrays import is_group, load_arrays, read_json, save_arrays, write_json
+from bcmap.kinship.eigen import BlockEigen, Blocks
 from bcmap_storage.fingerprint import fingerprint
-from bcmap_storage.location import Location
+from bcmap_storage.locations import Location
+from bcmap_storage.zarr_io.arrays import is_group, load_arrays, read_json, save_arrays, write_json
 
 log = logging.getLogger("bcmap")
 
 
-def decompose_families(blocks: Blocks, cache: Location) -> BlockSpectrum:
+def decompose_families(blocks: Blocks, cache: Location) -> BlockEigen:
     """`BlockSpectrum.of(blocks)`. A family is known by a digest of its entries, wherever its members now are."""
     vectors, values = Blocks(blocks.order, blocks.starts, blocks.entries.copy()), np.empty(len(blocks.order))
     sizes = np.diff(blocks.starts)
     alone = int(np.count_nonzero(sizes == 1))  # Blocks are sorted by size.
     if alone == len(sizes):
-        return BlockSpectrum.of(blocks)
+        return BlockEigen.of(blocks)
     where, latest = cache / f"families-{fingerprint(sizes[alone:], blocks.entries[alone:])}", cache / "families.json"
     is_kept = is_group(where)
     earlier = _Earlier(where if is_kept else cache / read_json(latest)["group"] if latest.is_file() else None)
@@ -40,7 +40,7 @@ def decompose_families(blocks: Blocks, cache: Location) -> BlockSpectrum:
         arrays = {"values": values[blocks.order[alone:]], "vectors": vectors.entries[alone:]}
         write_json(latest, {"group": where.name})
         save_arrays(where, {"digests": np.concatenate(digests), "sizes": sizes[alone:], **arrays}, {})
-    return BlockSpectrum(np.maximum(values, 0), vectors, float(values.min()))
+    return BlockEigen(np.maximum(values, 0), vectors, float(values.min()))
 
 
 def _digests(stack: np.ndarray) -> np.ndarray:

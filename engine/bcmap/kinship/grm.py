@@ -1,20 +1,23 @@
-"""The genetic relationship matrix of equation 3.26, tile by tile.
+"""The genetic relationship matrix (GRM) of equation 3.26, tile by tile.
 
 Each task computes the tile for two ranges of samples and stores it under a name made of everything it depends on.
 """
 
 import logging
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from bcmap.kinship.markers import Markers
 from bcmap.runtime.executor import Executor
-from bcmap_storage.arrays import Array, is_group, write_array
 from bcmap_storage.fingerprint import fingerprint
-from bcmap_storage.location import Location
+from bcmap_storage.locations import Location
 from bcmap_storage.store.reader import Store
+from bcmap_storage.zarr_io.arrays import Array, is_group, write_array
 
 log = logging.getLogger("bcmap")
 
@@ -29,10 +32,15 @@ class _Range:
     key: str
 
 
-def relationship_matrix(
-    store: Store, markers: Markers, samples: np.ndarray, cache: Location, executor: Executor
-) -> np.ndarray:
-    """K for `samples`, in their order.
+def compute_grm(
+    store: Store,
+    markers: Markers,
+    samples: np.ndarray,
+    cache: Location,
+    executor: Executor,
+    then: Callable[[np.ndarray], Any] = np.asarray,
+) -> Any:
+    """K for `samples`, in their order, or what `then` makes of it in the same Dask graph.
 
     It is computed for every sample of a batch, so that other traits can reuse it, unless most are not analysed.
     """
@@ -47,11 +55,13 @@ def relationship_matrix(
             len(tiles) - len(absent),
             len(tiles),
         )
-    executor.map("Relationship matrix", _compute_tile, (store, markers), absent, _tile_bytes(store, ranges))
-    return _assemble(ranges, folder, samples, executor.threads)
+    last = partial(_assemble, ranges, folder.absolute(), samples, executor.threads, then)
+    return executor.map_then(
+        "Relationship matrix", _compute_tile, (store, markers), absent, _tile_bytes(store, ranges), last
+    )
 
 
-def _assemble(ranges: list[_Range], folder: Location, samples: np.ndarray, threads: int) -> np.ndarray:
+def _assemble(ranges: list[_Range], folder: Location, samples: np.ndarray, threads: int, then: Callable) -> Any:
     """A band of whole rows at a time. Each tile is read twice, which is far quicker than scattering its entries."""
     stored, edges = np.concatenate([part.samples for part in ranges]), np.cumsum([0, *(len(r.samples) for r in ranges)])
     columns, matrix = np.searchsorted(stored, samples), np.empty((len(samples), len(samples)))
@@ -66,7 +76,7 @@ def _assemble(ranges: list[_Range], folder: Location, samples: np.ndarray, threa
 
     with ThreadPoolExecutor(min(threads, _MAX_BANDS)) as pool:
         list(pool.map(fill, range(len(ranges))))
-    return matrix
+    return then(matrix)
 
 
 def _ranges(store: Store, samples: np.ndarray) -> list[_Range]:

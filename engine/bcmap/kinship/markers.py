@@ -6,9 +6,9 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from bcmap.kernels.decode import Decoder
-from bcmap_storage.calls import SAMPLES_PER_ELEMENT
-from bcmap_storage.contigs import autosomes
 from bcmap_storage.fingerprint import fingerprint
+from bcmap_storage.genotypes.calls import SAMPLES_PER_ELEMENT
+from bcmap_storage.genotypes.contigs import autosomes
 from bcmap_storage.store.reader import Store
 from bcmap_storage.store.shards import ROW_ALIGNMENT
 from bcmap_storage.store.view import GenotypeView

@@ -17,42 +17,41 @@ from bcmap.errors import AnalysisError
 from bcmap.kinship.ancestry import Operator
 from bcmap.kinship.candidates import stages_of
 from bcmap.kinship.drift import report_drift
-from bcmap.kinship.grm import relationship_matrix
-from bcmap.kinship.leave_out import LeaveOut
-from bcmap.kinship.markers import Markers, RowFilter
-from bcmap.kinship.panel import Panel
-from bcmap.kinship.pruning import LOOSE_R2, SCARCE_MARKERS, is_narrow, prune
-from bcmap.kinship.relatives import (
-    Relatedness,
-    family_spectrum,
-    first_degree_relatives,
-    from_matrix,
-    from_panel,
-    matrix_search_bytes,
-)
-from bcmap.kinship.spectrum import (
+from bcmap.kinship.eigen import (
     DENSE_BYTES_PER_ENTRY,
-    BlockSpectrum,
-    DenseSpectrum,
+    BlockEigen,
+    DenseEigen,
+    Eigendecomposition,
     Matrix,
-    Spectrum,
     arrays_of,
     double_centre,
 )
+from bcmap.kinship.grm import compute_grm
+from bcmap.kinship.grm_operator import GrmOperator
+from bcmap.kinship.markers import Markers, RowFilter
+from bcmap.kinship.pruning import LOOSE_R2, SCARCE_MARKERS, is_narrow, prune
+from bcmap.kinship.relatives import (
+    Relatedness,
+    family_eigen,
+    first_degree_relatives,
+    from_matrix,
+    from_operator,
+    matrix_search_bytes,
+)
 from bcmap.runtime.budget import Budget, size_text
 from bcmap.runtime.executor import Executor
-from bcmap_storage.arrays import is_group, load_arrays, save_arrays
 from bcmap_storage.fingerprint import fingerprint
-from bcmap_storage.location import Location
+from bcmap_storage.locations import Location
 from bcmap_storage.store.reader import Store
+from bcmap_storage.zarr_io.arrays import is_group, load_arrays, save_arrays
 
 log = logging.getLogger("bcmap")
 
 MAX_DENSE_SAMPLES = 32_000  # LAPACK's 32-bit workspace index ends here.
 ZERO_EIGENVALUE = 1e-4  # Relative to the mean. Smaller ones are rounding errors of a singular matrix.
 _GRM_MARKERS = 200_000
-_PANEL_MARKERS = 24_576
-_PANEL_CANDIDATES = 4 * _PANEL_MARKERS  # Before pruning.
+_OPERATOR_MARKERS = 24_576
+_OPERATOR_CANDIDATES = 4 * _OPERATOR_MARKERS  # Before pruning.
 _MATRIX_SAMPLES = 4000  # Up to here `sparse` finds relatives in the whole matrix.
 _ALGORITHM = 2  # Part of each cached result's name. Raise it when a change alters them.
 _WIDER_GENOTYPES = "Fit on genome-wide genotypes and use `bcmap scan --genotypes`, or give --kinship."
@@ -62,35 +61,40 @@ _WIDER_GENOTYPES = "Fit on genome-wide genotypes and use `bcmap scan --genotypes
 class Kinship:
     """`genotype` plus `cut_ties` is the genotype covariance Φ. `relatives` tells the tails who shares alleles.
 
-    `unused_ancestry` has the PCs above the noise that --pcs leaves to the covariates.
+    `unused_ancestry` has the PCs above the noise that --pcs leaves to the covariates. `grm` has the markers
+    of the polygenic part, if chromosomes are left out of it.
     """
 
     model: str
-    polygenic: Spectrum
-    genotype: Spectrum
+    polygenic: Eigendecomposition
+    genotype: Eigendecomposition
     cut_ties: sparse.csr_array
     relatives: sparse.csr_array
-    ancestry: np.ndarray
-    leave_out: LeaveOut | None
     summary: dict[str, float]
+    ancestry: np.ndarray
     unused_ancestry: np.ndarray
+    grm: GrmOperator | None = None
 
     @property
-    def families(self) -> BlockSpectrum:
-        return self.genotype if isinstance(self.genotype, BlockSpectrum) else family_spectrum(self.relatives)[0]
+    def families(self) -> BlockEigen:
+        return self.genotype if isinstance(self.genotype, BlockEigen) else family_eigen(self.relatives)[0]
 
     def genotype_times(self, array: np.ndarray) -> np.ndarray:
         return self.genotype.times(array) + self.cut_ties @ array
 
 
-def choose_model(requested: str, n: int, partly_missing: bool, leave_out_bytes: int, budget: Budget) -> str:
+def _decomposed(matrix: np.ndarray) -> DenseEigen:
+    return DenseEigen.of(double_centre(matrix))
+
+
+def choose_model(requested: str, n: int, partly_missing: bool, loco_bytes: int, budget: Budget) -> str:
     """Settle `auto`, and refuse a dense model that cannot fit. Partly missing traits need a second decomposition.
 
-    `split` takes `leave_out_bytes` once only the eigenvectors are left of its decomposition.
+    `split` takes `loco_bytes` once only the eigenvectors are left of its decomposition.
     """
     need = (DENSE_BYTES_PER_ENTRY + 8 * partly_missing) * n * n
     if requested != "single":
-        need = max(need, 8 * n * n + leave_out_bytes)
+        need = max(need, 8 * n * n + loco_bytes)
     if requested == "auto":
         model = "split" if budget.fits(need) and n <= MAX_DENSE_SAMPLES else "sparse"
         limits = f"the budget is {size_text(budget.total)} and the limit {MAX_DENSE_SAMPLES:,} samples"
@@ -129,7 +133,7 @@ class KinshipBuilder:
         if model == "single":
             return self._single()
         dense = model == "split" or len(self.samples) <= _MATRIX_SAMPLES
-        self._markers = Markers.of(self.store, _GRM_MARKERS if dense else _PANEL_CANDIDATES, self.allowed)
+        self._markers = Markers.of(self.store, _GRM_MARKERS if dense else _OPERATOR_CANDIDATES, self.allowed)
         report_drift(self.store, self._markers)
         if model == "split" and len(np.unique(self._markers.contig)) < 2:
             log.warning(
@@ -142,7 +146,7 @@ class KinshipBuilder:
         related = self._relatedness(dense)
         for warning in related.warnings:
             log.warning("%s", warning)
-        genotype, cut_ties = family_spectrum(related.relatives, self.cache)
+        genotype, cut_ties = family_eigen(related.relatives, self.cache)
         self._report_repair(genotype.smallest, genotype.values)
         ancestry, unused = np.split(
             related.ancestry, [related.ancestry.shape[1] if self.n_pcs is None else self.n_pcs], axis=1
@@ -165,12 +169,12 @@ class KinshipBuilder:
             log.warning(
                 "Only %d of the %d PCs asked for are spread over the genome.", related.ancestry.shape[1], self.n_pcs
             )
-        polygenic: Spectrum = genotype
-        leave_out = None
+        polygenic: Eigendecomposition = genotype
+        grm = None
         if model == "split":
-            polygenic = self._decomposition(self._key_of(self._markers), partial(self._matrix_of, self._markers))
-            leave_out = LeaveOut.of(self._panel(self._markers), polygenic)
-        return Kinship(model, polygenic, genotype, cut_ties, related.relatives, ancestry, leave_out, summary, unused)
+            polygenic = self._decomposition(self._key_of(self._markers), given=False)
+            grm = self._operator(self._markers)
+        return Kinship(model, polygenic, genotype, cut_ties, related.relatives, summary, ancestry, unused, grm)
 
     @cached_property
     def _markers(self) -> Markers:
@@ -195,7 +199,7 @@ class KinshipBuilder:
         markers = self._independent
         if len(markers) < min(SCARCE_MARKERS, len(self._markers) / 2) and not self._is_narrow:
             markers = prune(self.store, self._markers, self.cache, self.executor, LOOSE_R2)
-        return markers if dense else markers.thinned(_PANEL_MARKERS)
+        return markers if dense else markers.thinned(_OPERATOR_MARKERS)
 
     def _key_of(self, markers: Markers) -> str:
         if not len(markers):
@@ -223,17 +227,17 @@ class KinshipBuilder:
         return sparse.csr_array(self.supplied)
 
     def _matrix_of(self, markers: Markers) -> np.ndarray:
-        return relationship_matrix(self.store, markers, self.samples, self.cache, self.executor)
+        return compute_grm(self.store, markers, self.samples, self.cache, self.executor)
 
     def _supplied_matrix(self) -> np.ndarray:
         assert self.supplied is not None
         return self.supplied.astype(float) if isinstance(self.supplied, np.ndarray) else self.supplied.toarray()
 
     def _loadings(self, markers: Markers) -> Operator:
-        return lambda vectors: self._panel(markers).loadings(vectors, self.executor)
+        return lambda vectors: self._operator(markers).loadings(vectors, self.executor)
 
-    def _panel(self, markers: Markers) -> Panel:
-        return Panel.of(self.store, markers, self.samples, self.cache, self.executor)
+    def _operator(self, markers: Markers) -> GrmOperator:
+        return GrmOperator.of(self.store, markers, self.samples, self.cache, self.executor)
 
     def _single(self) -> Kinship:
         if self.n_pcs:
@@ -252,15 +256,15 @@ class KinshipBuilder:
                 f"first-{key}", lambda: Relatedness(first_degree_relatives(matrix()), np.empty((n, 0)))
             )
             relatives = guess.relatives
-        spectrum = self._decomposition(key, matrix)
-        self._report_repair(spectrum.smallest, spectrum.values)
-        if abs(spectrum.values.mean() - 1) > 0.15:
+        eigen = self._decomposition(key, given=given)
+        self._report_repair(eigen.smallest, eigen.values)
+        if abs(eigen.values.mean() - 1) > 0.15:
             log.warning(
                 "The relationship matrix has a mean diagonal of %.2f, and the single model's statistics are off by "
                 "about that factor. The split and sparse models allow for inbreeding and missing calls.",
-                spectrum.values.mean(),
+                eigen.values.mean(),
             )
-        if (rank := np.count_nonzero(spectrum.values > ZERO_EIGENVALUE * spectrum.values.mean())) < 0.95 * (n - 1):
+        if (rank := np.count_nonzero(eigen.values > ZERO_EIGENVALUE * eigen.values.mean())) < 0.95 * (n - 1):
             log.warning(
                 "The relationship matrix of %d samples has rank %d (duplicates, or few variants), which makes JASPER's "
                 "p-values too small under the single model. The split and sparse models allow for it.",
@@ -268,17 +272,7 @@ class KinshipBuilder:
                 rank,
             )
         summary: dict[str, float] = {} if given else {"markers": len(self._markers)}
-        return Kinship(
-            "single",
-            spectrum,
-            spectrum,
-            sparse.csr_array((n, n)),
-            relatives,
-            np.empty((n, 0)),
-            None,
-            summary,
-            np.empty((n, 0)),
-        )
+        return Kinship("single", eigen, eigen, sparse.csr_array((n, n)), relatives, summary, *np.empty((2, n, 0)))
 
     def _relatedness(self, dense: bool) -> Relatedness:
         known, n = self._known, len(self.samples)
@@ -300,15 +294,15 @@ class KinshipBuilder:
         return self._cached_relatedness(key, partial(self._search, markers, dense))
 
     def _search(self, markers: Markers, dense: bool) -> Relatedness:
-        n, known, panel = len(self.samples), self._known, self._panel(markers)
+        n, known, grm = len(self.samples), self._known, self._operator(markers)
         if dense:
             self.executor.budget.require(matrix_search_bytes(n), f"Finding the ancestry and relatives of {n:,} samples")
             related = from_matrix(self._matrix_of(markers), self.n_pcs, known, self._loadings(markers))
         else:
             settings = fingerprint(_ALGORITHM, self.store.manifest.variants, markers.key, self.n_pcs)
             stages = stages_of(self.store, self.samples, settings)
-            related = from_panel(panel, self.n_pcs, known, self.cache, self.executor, stages)
-        return related.per_call(panel.expected_diagonal(self.executor)) if known is None else related
+            related = from_operator(grm, self.n_pcs, known, self.cache, self.executor, stages)
+        return related.per_call(grm.expected_diagonal(self.executor)) if known is None else related
 
     def _cached_relatedness(self, key: str, compute: Callable[[], Relatedness]) -> Relatedness:
         where = self.cache / f"relatives-{key}"
@@ -324,17 +318,19 @@ class KinshipBuilder:
         save_arrays(where, arrays | {"ancestry": related.ancestry}, noise | warnings)
         return related
 
-    def _decomposition(self, key: str, matrix: Callable[[], np.ndarray]) -> DenseSpectrum:
+    def _decomposition(self, key: str, *, given: bool) -> DenseEigen:
         where = self.cache / f"eigen-{key}"
         if is_group(where):
             log.info("Reusing the relationship matrix's eigendecomposition in %s: its inputs are unchanged.", where)
             arrays, attributes = load_arrays(where)
-            return DenseSpectrum(arrays["values"], arrays["vectors"].T, attributes["smallest"])
-        centred = double_centre(matrix())
-        log.info("Decomposing the relationship matrix of %s samples.", f"{len(centred):,}")
-        spectrum = DenseSpectrum.of(centred)
-        save_arrays(where, {"values": spectrum.values, "vectors": spectrum.vectors.T}, {"smallest": spectrum.smallest})
-        return spectrum
+            return DenseEigen(arrays["values"], arrays["vectors"].T, attributes["smallest"])
+        log.info("Decomposing the relationship matrix of %s samples.", f"{len(self.samples):,}")
+        if given:
+            eigen = _decomposed(self._supplied_matrix())
+        else:
+            eigen = compute_grm(self.store, self._markers, self.samples, self.cache, self.executor, _decomposed)
+        save_arrays(where, {"values": eigen.values, "vectors": eigen.vectors.T}, {"smallest": eigen.smallest})
+        return eigen
 
     def _report_repair(self, smallest: float, values: np.ndarray) -> None:
         if smallest < -1e-3:

@@ -5,11 +5,11 @@ import numpy as np
 from bcmap.kernels.jit import kernel
 from bcmap.kinship.markers import Markers
 from bcmap.runtime.executor import Executor
-from bcmap_storage.arrays import is_group, load_arrays, save_arrays
 from bcmap_storage.fingerprint import fingerprint
-from bcmap_storage.location import Location
+from bcmap_storage.locations import Location
 from bcmap_storage.store.reader import Store
 from bcmap_storage.store.view import GenotypeView
+from bcmap_storage.zarr_io.arrays import is_group, load_arrays, save_arrays
 
 MAX_R2 = 0.1
 LOOSE_R2, SCARCE_MARKERS = 0.5, 2000  # For genotypes that leave fewer markers, whose noise would hide relatives.

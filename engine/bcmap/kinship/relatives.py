@@ -16,12 +16,12 @@ from scipy.special import ndtr, ndtri
 
 from bcmap.kinship.ancestry import Adjustment, Operator, noise_level, principal_components, random_start
 from bcmap.kinship.candidates import Candidates, Stage, candidate_pairs
+from bcmap.kinship.eigen import BlockEigen, block_pairs, blocks_of, group_by_label
 from bcmap.kinship.families import bounded_families
 from bcmap.kinship.family_cache import decompose_families
-from bcmap.kinship.panel import Panel
-from bcmap.kinship.spectrum import BlockSpectrum, block_pairs, blocks_of, group_by_label
+from bcmap.kinship.grm_operator import GrmOperator
 from bcmap.runtime.executor import Executor
-from bcmap_storage.location import Location
+from bcmap_storage.locations import Location
 
 MIN_CUTOFF = 0.05
 SUBSAMPLE = 2000
@@ -80,16 +80,14 @@ def denoised(relatives: sparse.csr_array, noise: float) -> sparse.csr_array:
     return sparse.csr_array(lower + lower.T + sparse.diags_array(relatives.diagonal()))
 
 
-def family_spectrum(
-    relatives: sparse.csr_array, cache: Location | None = None
-) -> tuple[BlockSpectrum, sparse.csr_array]:
+def family_eigen(relatives: sparse.csr_array, cache: Location | None = None) -> tuple[BlockEigen, sparse.csr_array]:
     """The decomposition by families, and the ties between them that were cut to bound the families' size."""
     labels = bounded_families(relatives, int(np.clip(2e7 // relatives.shape[0], 100, 4000)))
     ties = relatives.tocoo()
     cut = labels[ties.row] != labels[ties.col]
     between = sparse.csr_array((ties.data[cut], (ties.row[cut], ties.col[cut])), shape=relatives.shape)
     blocks = blocks_of(relatives, labels)
-    return BlockSpectrum.of(blocks) if cache is None else decompose_families(blocks, cache), between
+    return BlockEigen.of(blocks) if cache is None else decompose_families(blocks, cache), between
 
 
 def _row_ranges(n: int) -> Iterator[slice]:
@@ -174,10 +172,10 @@ def from_matrix(
     n, times, scale, cutoff = len(matrix), partial(np.matmul, matrix), np.diag(matrix).mean(), 0.0
     relatives, start = first_degree_relatives(matrix) if known is None else known, random_start(n, n_pcs)
     for _ in range(2):
-        spectrum = family_spectrum(relatives * (scale / relatives.diagonal().mean()))[0]
-        components = principal_components(times, spectrum, start, 15)
+        eigen = family_eigen(relatives * (scale / relatives.diagonal().mean()))[0]
+        components = principal_components(times, eigen, start, 15)
         noise, _ = _noise(matrix, Adjustment.of(times, components.scores[:, : n // 20], relatives))
-        start, (ancestry, structure) = components.scores, components.chosen(n_pcs, noise / scale, spectrum, loadings)
+        start, (ancestry, structure) = components.scores, components.chosen(n_pcs, noise / scale, eigen, loadings)
         adjustment = Adjustment.of(times, structure, relatives)
         noise, tail_noise = _noise(matrix, adjustment)
         if known is None:
@@ -192,8 +190,8 @@ def _above_cutoff(matrix: np.ndarray, adjustment: Adjustment, tail_noise: float)
     return _confirmed(n, candidates, lambda i, j: matrix[i, j], adjustment, tail_noise)
 
 
-def from_panel(
-    panel: Panel,
+def from_operator(
+    grm: GrmOperator,
     n_pcs: int | None,
     known: sparse.csr_array | None,
     cache: Location,
@@ -201,27 +199,27 @@ def from_panel(
     stages: Sequence[Stage] = (),
 ) -> Relatedness:
     """The same for samples too many for a matrix. A subsample gives the noise level and PCs to start from."""
-    n = panel.n
+    n = grm.n
     executor.budget.require(matrix_search_bytes(len(_subsample_of(n))), "Finding ancestry and relatives")
-    small, scale = _subsample_relatedness(panel, n_pcs, executor)
+    small, scale = _subsample_relatedness(grm, n_pcs, executor)
     executor = executor.holding(n * _PANEL_BYTES_PER_PERSON)
-    times, entries, loadings = (partial(one, executor=executor) for one in (panel.times, panel.entries, panel.loadings))
+    times, entries, loadings = (partial(one, executor=executor) for one in (grm.times, grm.entries, grm.loadings))
     relatives = known
     if relatives is None:
-        rough = _projected(panel, small, executor)
+        rough = _projected(grm, small, executor)
 
-        def ancestry_of(part: Panel) -> np.ndarray:
-            if part is panel:
+        def ancestry_of(part: GrmOperator) -> np.ndarray:
+            if part is grm:
                 return rough
             return _projected(part, _subsample_relatedness(part, n_pcs, executor)[0], executor)
 
-        candidates = candidate_pairs(panel, stages, ancestry_of, cache, executor)
+        candidates = candidate_pairs(grm, stages, ancestry_of, cache, executor)
         adjustment = Adjustment.of(times, rough, scale * sparse.eye_array(n, format="csr"))
         relatives, _ = _confirmed(n, candidates, entries, adjustment, small.tail_noise)
-    spectrum = family_spectrum(relatives * (scale / relatives.diagonal().mean()))[0]
-    components = principal_components(times, spectrum, random_start(n, n_pcs), 5)
-    ancestry, structure = components.chosen(n_pcs, small.noise / scale, spectrum, loadings)
-    del components, spectrum
+    eigen = family_eigen(relatives * (scale / relatives.diagonal().mean()))[0]
+    components = principal_components(times, eigen, random_start(n, n_pcs), 5)
+    ancestry, structure = components.chosen(n_pcs, small.noise / scale, eigen, loadings)
+    del components, eigen
     if known is not None:
         return Relatedness(known, ancestry, small.noise, small.tail_noise)
     adjustment = Adjustment.of(times, structure, relatives)
@@ -231,17 +229,17 @@ def from_panel(
     )
 
 
-def _subsample_relatedness(panel: Panel, n_pcs: int | None, executor: Executor) -> tuple[Relatedness, float]:
+def _subsample_relatedness(grm: GrmOperator, n_pcs: int | None, executor: Executor) -> tuple[Relatedness, float]:
     """With the mean diagonal of the subsample's matrix."""
-    matrix = panel.submatrix(_subsample_of(panel.n), executor)
+    matrix = grm.submatrix(_subsample_of(grm.n), executor)
     return from_matrix(matrix, n_pcs), np.diag(matrix).mean()
 
 
-def _projected(panel: Panel, small: Relatedness, executor: Executor) -> np.ndarray:
+def _projected(grm: GrmOperator, small: Relatedness, executor: Executor) -> np.ndarray:
     """The subsample's PCs for everyone. The second product evens out the subsample's advantage over the others."""
-    dual = np.zeros((panel.n, small.ancestry.shape[1]))
-    dual[_subsample_of(panel.n)] = small.ancestry
-    return panel.times(panel.times(dual, executor), executor) if dual.size else dual
+    dual = np.zeros((grm.n, small.ancestry.shape[1]))
+    dual[_subsample_of(grm.n)] = small.ancestry
+    return grm.times(grm.times(dual, executor), executor) if dual.size else dual
 
 
 def _confirmed(

@@ -12,13 +12,13 @@ from scipy.special import ndtri
 from bcmap.kernels.packed import multiply_digits
 from bcmap.kernels.projection import empty_digits, set_digits
 from bcmap.kinship.ancestry import ancestry_basis
-from bcmap.kinship.panel import Panel
+from bcmap.kinship.grm_operator import GrmOperator
 from bcmap.runtime.executor import Executor
-from bcmap_storage import calls
-from bcmap_storage.arrays import Array
 from bcmap_storage.fingerprint import fingerprint
-from bcmap_storage.location import Location
+from bcmap_storage.genotypes import calls
+from bcmap_storage.locations import Location
 from bcmap_storage.store.view import aligned_zeros
+from bcmap_storage.zarr_io.arrays import Array
 
 SCREEN_MARKERS = 4096
 _CHUNK_SAMPLES = 3072
@@ -31,12 +31,12 @@ _TASK_BYTES = 96 << 20
 
 @dataclass(frozen=True)
 class _Screen:
-    """`calls` has a packed row for each sample, in the order of `panel.order`, as have `basis` and the results.
+    """`calls` has a packed row for each sample, in the order of `grm.order`, as have `basis` and the results.
 
     Without a `basis`, `loadings` are orthonormal, and each sample's ancestry is its projection on them.
     """
 
-    panel: Panel
+    grm: GrmOperator
     calls: Array
     basis: np.ndarray | None
     loadings: np.ndarray
@@ -57,7 +57,7 @@ class _Task:
 
 @dataclass(frozen=True)
 class Screened:
-    """`pairs` are rows of two places in `panel.order`. If `truncated`, they were too many and the weakest are gone."""
+    """`pairs` are rows of two places in `grm.order`. If `truncated`, they were too many and the weakest are gone."""
 
     pairs: np.ndarray
     truncated: bool
@@ -67,18 +67,25 @@ class Screened:
         return cls(np.concatenate([part.pairs for part in parts]), any(part.truncated for part in parts))
 
 
-def screen_all(panel: Panel, ancestry: np.ndarray, cache: Location, executor: Executor) -> tuple[Screened, np.ndarray]:
+def screen_all(
+    grm: GrmOperator, ancestry: np.ndarray, cache: Location, executor: Executor
+) -> tuple[Screened, np.ndarray]:
     """Pairs whose relatedness on the screening markers stands out from its noise, and the markers' PC loadings."""
-    panel, basis = _thinned(panel), ancestry_basis(ancestry)
-    loadings = panel.loadings(basis, executor)
-    spans = [(start, min(start + _CHUNK_SAMPLES, panel.n)) for start in range(0, panel.n, _CHUNK_SAMPLES)]
-    tasks = [_Task(start, stop, panel.n, (start, min(start + _TILE_SAMPLES, stop))) for start, stop in spans[::-1]]
-    found = _run(panel, basis[panel.order].astype(np.float32), loadings, tasks, cache, executor)
+    grm, basis = _thinned(grm), ancestry_basis(ancestry)
+    loadings = grm.loadings(basis, executor)
+    spans = [(start, min(start + _CHUNK_SAMPLES, grm.n)) for start in range(0, grm.n, _CHUNK_SAMPLES)]
+    tasks = [_Task(start, stop, grm.n, (start, min(start + _TILE_SAMPLES, stop))) for start, stop in spans[::-1]]
+    found = _run(grm, basis[grm.order].astype(np.float32), loadings, tasks, cache, executor)
     return Screened.joined(found), loadings
 
 
 def screen_later(
-    panel: Panel, spans: list[tuple[int, int]], n_first: int, loadings: np.ndarray, cache: Location, executor: Executor
+    grm: GrmOperator,
+    spans: list[tuple[int, int]],
+    n_first: int,
+    loadings: np.ndarray,
+    cache: Location,
+    executor: Executor,
 ) -> list[Screened]:
     """The pairs of each span of samples with all before it, given what `screen_all` found for the first `n_first`."""
     strangers = 0, min(n_first, _TILE_SAMPLES)
@@ -87,18 +94,18 @@ def screen_later(
         for first, stop in spans
         for start in range(first, stop, _LATER_SAMPLES)
     ]
-    found = _run(_thinned(panel), None, np.linalg.qr(loadings)[0], tasks, cache, executor)
+    found = _run(_thinned(grm), None, np.linalg.qr(loadings)[0], tasks, cache, executor)
     by_task = list(zip(tasks, found, strict=True))
     return [Screened.joined([part for task, part in by_task if task.n == stop]) for _, stop in spans]
 
 
-def _thinned(panel: Panel) -> Panel:
-    count = min(SCREEN_MARKERS, len(panel.markers))
-    return panel.take(np.arange(count) * len(panel.markers) // count)
+def _thinned(grm: GrmOperator) -> GrmOperator:
+    count = min(SCREEN_MARKERS, len(grm.markers))
+    return grm.take(np.arange(count) * len(grm.markers) // count)
 
 
 def _run(
-    panel: Panel,
+    grm: GrmOperator,
     basis: np.ndarray | None,
     loadings: np.ndarray,
     tasks: list[_Task],
@@ -106,25 +113,25 @@ def _run(
     executor: Executor,
 ) -> list[Screened]:
     # Left in place afterwards, because another analysis of the same samples may be reading it.
-    where = cache / f"screen-{fingerprint(panel.markers.key, panel.view.slots)}"
-    shape = panel.n, -(-len(panel.markers) // 256) * 64
-    screen = _Screen(panel, Array(where, shape, "uint8", _CHUNK_SAMPLES, ("sample", "element")), basis, loadings)
+    where = cache / f"screen-{fingerprint(grm.markers.key, grm.view.slots)}"
+    shape = grm.n, -(-len(grm.markers) // 256) * 64
+    screen = _Screen(grm, Array(where, shape, "uint8", _CHUNK_SAMPLES, ("sample", "element")), basis, loadings)
     executor.map("Preparing the screen", _transpose_chunk, screen, range(screen.calls.n_chunks), _TASK_BYTES)
     return executor.map("Screening for relatives", _screen_samples, screen, tasks, _TASK_BYTES)
 
 
 def _transpose_chunk(screen: _Screen, chunk: int) -> None:
-    panel = screen.panel
-    view = panel.view.subset(panel.order[chunk * _CHUNK_SAMPLES : (chunk + 1) * _CHUNK_SAMPLES])
+    grm = screen.grm
+    view = grm.view.subset(grm.order[chunk * _CHUNK_SAMPLES : (chunk + 1) * _CHUNK_SAMPLES])
     codes = np.zeros((len(view.slots), 4 * screen.calls.shape[1]), np.uint8)
-    for part, rows in view.blocks(panel.markers.rows):
+    for part, rows in view.blocks(grm.markers.rows):
         codes[:, part] = calls.hard_calls(rows, view.slots).T
     screen.calls.write_chunk(chunk, calls.pack(codes))
 
 
 def _adjusted_digits(screen: _Screen, packed: np.ndarray, first: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Digits for some samples, and the mean and spread of a stranger's product with each."""
-    markers = screen.panel.markers
+    markers = screen.grm.markers
     mean, scale = (2 * markers.frequency).astype(np.float32), markers.scale.astype(np.float32)
     codes = calls.unpack(packed, len(markers))
     adjusted, loadings = (codes - mean) * scale, screen.loadings.T.astype(np.float32)
@@ -145,7 +152,7 @@ def _adjusted_digits(screen: _Screen, packed: np.ndarray, first: int) -> tuple[n
 def _without_missing(screen: _Screen, packed: np.ndarray) -> np.ndarray:
     """Missing calls become the commonest call."""
     typical = np.zeros((1, 4 * packed.shape[1]), np.uint8)
-    typical[0, : len(screen.panel.markers)] = np.rint(2 * screen.panel.markers.frequency)
+    typical[0, : len(screen.grm.markers)] = np.rint(2 * screen.grm.markers.frequency)
     missing = (packed & packed >> 1 & 0x55) * np.uint8(3)
     rows = aligned_zeros(packed.shape, np.uint8)
     rows[:] = packed & ~missing | calls.pack(typical) & missing

@@ -4,13 +4,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from bcmap.association.covariance import family_roots
+from bcmap.kinship.eigen import BlockEigen, blocks_of
 from bcmap.kinship.models import Kinship
 from bcmap.kinship.relatives import COMPLETE_FAMILY
-from bcmap.kinship.spectrum import BlockSpectrum, blocks_of
 from bcmap.liability.thresholds import Thresholds
+from bcmap.null_model.data import NullData
 from bcmap.null_model.design import design_on
-from bcmap.null_model.problem import Problem
+from bcmap.scoring.covariance import family_roots
 
 
 def solve_relatives(relatives: sparse.csr_array, array: np.ndarray) -> np.ndarray:
@@ -25,18 +25,18 @@ def solve_relatives(relatives: sparse.csr_array, array: np.ndarray) -> np.ndarra
     small = sizes[labels] <= COMPLETE_FAMILY
     solved = array / np.maximum(row_sums, relatives.diagonal().mean())[labels, None]
     if small.any():
-        families = BlockSpectrum.of(blocks_of(relatives[small][:, small]))
+        families = BlockEigen.of(blocks_of(relatives[small][:, small]))
         solved[small] = families.apply(family_roots(families.values)[0] ** -2, array[small])
     return solved
 
 
-def adjusted_weights(weights: np.ndarray, kinship: Kinship, problem: Problem, thresholds: Thresholds) -> np.ndarray:
+def adjusted_weights(weights: np.ndarray, kinship: Kinship, data: NullData, thresholds: Thresholds) -> np.ndarray:
     """w - Φ⁻¹X(X'Φ⁻¹X)⁻¹X'w, which is the score once the genotype's mean on the covariates X is estimated.
 
     X gains the expected liability, which is not linear in the covariates.
     """
-    design = problem.designs[0]
-    columns = np.column_stack([problem.covariates[:, design.columns], thresholds.expected])
+    design = data.designs[0]
+    columns = np.column_stack([data.covariates[:, design.columns], thresholds.expected])
     basis = design_on(columns, design.members).matrix(columns)
-    directions = solve_relatives(kinship.relatives, basis) * problem.observed
+    directions = solve_relatives(kinship.relatives, basis) * data.observed
     return weights - directions @ np.linalg.solve(basis.T @ directions, basis.T @ weights)

@@ -11,10 +11,9 @@ from bcmap.liability.heritability import ChosenH2, estimated_heritability, given
 from bcmap.liability.precision import PopulationKinship, family_precision, independent_precision
 from bcmap.liability.sampler import Diagnostics, posterior_weights
 from bcmap.liability.thresholds import Thresholds
+from bcmap.null_model.data import NullData
 from bcmap.null_model.fit import NullFit
-from bcmap.null_model.problem import Problem
-from bcmap.options import Model
-from bcmap.runtime.executor import Executor
+from bcmap.polygenic import PolygenicModel
 
 log = logging.getLogger("bcmap")
 
@@ -37,17 +36,18 @@ class LiabilityFit:
     diagnostics: list[Diagnostics]
 
 
-def fit_liability(model: Model, kinship: Kinship, fit: NullFit, executor: Executor) -> LiabilityFit:
-    assert model.prevalence is not None
-    problem, seed, dense = fit.problem, int(model.seed or 0), kinship.model != "sparse"
-    if model.model == "ltmlm" and not dense:
+def fit_liability(
+    polygenic: PolygenicModel, fit: NullFit, model: str, prevalence: float, h2: float | None, seed: int
+) -> LiabilityFit:
+    data, kinship, dense = fit.data, polygenic.kinship, polygenic.kinship.model != "sparse"
+    if model == "ltmlm" and not dense:
         log.warning("The sparse kinship model keeps only close relatives, so --model ltmlm is fitted as lt-fam.")
-    log_odds = problem.predictors(fit.alone.coefficients)[:, 0]
-    thresholds = Thresholds.of(problem.traits[:, 0], problem.observed[:, 0], log_odds, model.prevalence)
-    heritability = _heritability(model.h2, model.prevalence, kinship, problem)
+    log_odds = data.predictors(fit.marginal.coefficients)[:, 0]
+    thresholds = Thresholds.of(data.traits[:, 0], data.observed[:, 0], log_odds, prevalence)
+    heritability = _heritability(h2, prevalence, kinship, data)
     log.info("Sampling liabilities with a heritability of %.3f (%s).", heritability.used, heritability.source)
-    sampled = _sample(kinship, heritability.used, thresholds, seed, executor)
-    weights = adjusted_weights(np.column_stack([weights for weights, _ in sampled]), kinship, problem, thresholds)
+    sampled = _sample(polygenic, heritability.used, thresholds, seed)
+    weights = adjusted_weights(np.column_stack([weights for weights, _ in sampled]), kinship, data, thresholds)
     diagnostics = [found for _, found in sampled]
     if failed := [found for found in diagnostics if not found.converged]:
         log.warning(
@@ -57,7 +57,7 @@ def fit_liability(model: Model, kinship: Kinship, fit: NullFit, executor: Execut
             100 * max(found.noise_share for found in failed),
         )
     slope, used = thresholds.log_odds_slope, "ltmlm" if dense else "lt-fam"
-    return LiabilityFit(used, model.prevalence, seed, heritability, slope, weights / slope, diagnostics)
+    return LiabilityFit(used, prevalence, seed, heritability, slope, weights / slope, diagnostics)
 
 
 def _whole_matrix(kinship: Kinship) -> np.ndarray:
@@ -65,31 +65,31 @@ def _whole_matrix(kinship: Kinship) -> np.ndarray:
     return kinship.polygenic.with_values(values).entries.reshape(len(values), -1)
 
 
-def _heritability(given: float | None, prevalence: float, kinship: Kinship, problem: Problem) -> ChosenH2:
+def _heritability(given: float | None, prevalence: float, kinship: Kinship, data: NullData) -> ChosenH2:
     if given is not None:
         return given_heritability(given)
     matrix = kinship.relatives if kinship.model == "sparse" else _whole_matrix(kinship)
-    design = problem.designs[0]
+    design = data.designs[0]
     members = np.flatnonzero(design.members)
     if not design.members.all():
         matrix = matrix[np.ix_(members, members)]
-    basis = design.matrix(problem.covariates)[members]
-    return estimated_heritability(problem.traits[members, 0], matrix, basis, prevalence)
+    basis = design.matrix(data.covariates)[members]
+    return estimated_heritability(data.traits[members, 0], matrix, basis, prevalence)
 
 
-def _sample(kinship: Kinship, h2: float, thresholds: Thresholds, seed: int, executor: Executor) -> list[Sampled]:
+def _sample(polygenic: PolygenicModel, h2: float, thresholds: Thresholds, seed: int) -> list[Sampled]:
     """Each system has a random stream of its own, so threads do not matter."""
-    n, systems = len(thresholds.values), 1 + (0 if kinship.leave_out is None else kinship.leave_out.n_groups)
+    n, loco_groups, kinship = len(thresholds.values), 1 + polygenic.n_groups, polygenic.kinship
     if h2 == 0 or kinship.model == "sparse":
         precision = family_precision(kinship.polygenic, h2) if h2 else independent_precision(n)
-        return [posterior_weights(precision, thresholds, np.random.default_rng([seed, 0]))] * systems
+        return [posterior_weights(precision, thresholds, np.random.default_rng([seed, 0]))] * loco_groups
     inverse_ones = solve_relatives(kinship.relatives, np.ones((n, 1)))[:, 0]
-    dense = PopulationKinship.of(_whole_matrix(kinship), inverse_ones, kinship.leave_out)
-    shared, with_eigenvectors = (dense, h2, thresholds, seed), executor.holding(3 * dense.matrix.nbytes)
-    return with_eigenvectors.map("Sampling liabilities", _sample_dense, shared, range(systems), dense.task_bytes)
+    dense = PopulationKinship.of(_whole_matrix(kinship), inverse_ones, polygenic)
+    shared, with_eigenvectors = (dense, h2, thresholds, seed), polygenic.executor.holding(3 * dense.matrix.nbytes)
+    return with_eigenvectors.map("Sampling liabilities", _sample_dense, shared, range(loco_groups), dense.task_bytes)
 
 
-def _sample_dense(shared: tuple[PopulationKinship, float, Thresholds, int], system: int) -> Sampled:
+def _sample_dense(shared: tuple[PopulationKinship, float, Thresholds, int], loco_group: int) -> Sampled:
     dense, h2, thresholds, seed = shared
-    precision = dense.precision(h2, system - 1 if system else None)
-    return posterior_weights(precision, thresholds, np.random.default_rng([seed, system]))
+    precision = dense.precision(h2, loco_group - 1 if loco_group else None)
+    return posterior_weights(precision, thresholds, np.random.default_rng([seed, loco_group]))

@@ -8,7 +8,7 @@ import numpy as np
 from bcmap.errors import AnalysisError
 from bcmap.heritability.he import haseman_elston
 from bcmap.heritability.scales import liability_factor
-from bcmap.kinship.spectrum import Matrix
+from bcmap.kinship.eigen import Matrix
 
 log = logging.getLogger("bcmap")
 

@@ -5,23 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from bcmap.association.model import ScoreModel
 from bcmap.cohort.assembly import Cohort
-from bcmap.kinship.models import Kinship
 from bcmap.liability.fit import LiabilityFit
 from bcmap.liability.sweeps import CHAINS
 from bcmap.null_model.fit import NullFit
 from bcmap.null_model.score_model import assemble_score_model
 from bcmap.null_model.solver import Components
+from bcmap.polygenic import PolygenicModel
+from bcmap.scoring.model import ScoreModel
 
 
 def liability_score_model(
-    cohort: Cohort, kinship: Kinship, fit: NullFit, liability: LiabilityFit, contigs: list[str]
+    cohort: Cohort, polygenic: PolygenicModel, fit: NullFit, liability: LiabilityFit, contigs: list[str]
 ) -> ScoreModel:
     """With one trait, the joint test and the trait's own are the same."""
     weights = liability.weights[:, None]
     components = Components(np.array([liability.heritability.used]), *np.ones((2, 1, 1)))
-    return assemble_score_model(cohort, kinship, fit, components, (weights, weights, weights), contigs)
+    return assemble_score_model(cohort, polygenic, fit, components, (weights, weights, weights), contigs)
 
 
 def liability_summary(liability: LiabilityFit) -> dict[str, Any]:

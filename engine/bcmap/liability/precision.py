@@ -6,9 +6,9 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from bcmap.errors import AnalysisError
-from bcmap.kinship.leave_out import LeaveOut
-from bcmap.kinship.panel import Panel
-from bcmap.kinship.spectrum import Blocks, Spectrum
+from bcmap.kinship.eigen import Blocks, Eigendecomposition
+from bcmap.kinship.grm_operator import GrmOperator
+from bcmap.polygenic import PolygenicModel
 
 _BLOCK_MARKERS = 512
 _BLOCK_ROWS = 256
@@ -18,8 +18,8 @@ def independent_precision(n: int) -> Blocks:
     return Blocks(np.arange(n), np.arange(n + 1), np.ones(n, np.float32))
 
 
-def family_precision(spectrum: Spectrum, h2: float) -> Blocks:
-    return spectrum.with_values(1 / (1 + h2 * (spectrum.values - 1)), np.float32)
+def family_precision(eigen: Eigendecomposition, h2: float) -> Blocks:
+    return eigen.with_values(1 / (1 + h2 * (eigen.values - 1)), np.float32)
 
 
 @dataclass(frozen=True)
@@ -34,17 +34,19 @@ class PopulationKinship:
     matrix: np.ndarray
     shares: np.ndarray
     error: float
-    groups: tuple[Panel, np.ndarray] | None  # A `LeaveOut` without its eigenvectors, which a cluster does not need.
+    groups: (
+        tuple[GrmOperator, np.ndarray] | None
+    )  # A `LocoGrm` without its eigenvectors, which a cluster does not need.
 
     @classmethod
-    def of(cls, matrix: np.ndarray, inverse_ones: np.ndarray, leave_out: LeaveOut | None) -> "PopulationKinship":
+    def of(cls, matrix: np.ndarray, inverse_ones: np.ndarray, polygenic: PolygenicModel) -> "PopulationKinship":
         """`matrix` may have any centre, and is overwritten. `inverse_ones` is Φ⁻¹1 for the close relatives' Φ."""
         shares = inverse_ones / inverse_ones.sum()
         means = matrix @ shares
         means -= shares @ means / 2
         matrix -= means
         matrix -= means[:, None]
-        groups = None if leave_out is None else (leave_out.panel, leave_out.group_of_marker)
+        groups = None if (grm := polygenic.kinship.grm) is None else (grm, polygenic.group_of_marker())
         return cls(matrix.astype(np.float32), shares, float(1 / inverse_ones.sum()), groups)
 
     @property
@@ -58,11 +60,11 @@ class PopulationKinship:
         covariance = (self.matrix * np.float32(h2)).T  # LAPACK works in place on the transpose.
         if group is not None:
             assert self.groups is not None
-            panel, own = self.groups[0], np.flatnonzero(self.groups[1] == group)
-            each = h2 / len(panel.markers)
+            grm, own = self.groups[0], np.flatnonzero(self.groups[1] == group)
+            each = h2 / len(grm.markers)
             kept -= each * len(own)
-            for _, decoder in panel.markers.take(own).decoders(panel.view, _BLOCK_MARKERS):
-                tile = decoder.tile(panel.view.slots)
+            for _, decoder in grm.markers.take(own).decoders(grm.view, _BLOCK_MARKERS):
+                tile = decoder.tile(grm.view.slots)
                 tile -= self.shares.astype(np.float32) @ tile
                 covariance = blas.ssyrk(-each, tile.T, 1.0, covariance, trans=1, overwrite_c=True)
         covariance += kept * self.error

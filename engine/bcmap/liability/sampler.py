@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bcmap.heritability.normal import mills
-from bcmap.kinship.spectrum import Blocks
+from bcmap.kinship.eigen import Blocks
 from bcmap.liability.sweeps import CHAINS, sweep
 from bcmap.liability.thresholds import Thresholds
 from bcmap.runtime.chains import effective_size, r_hat

@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 from scipy.special import expit, logit, ndtri
 
 from bcmap.heritability.normal import mills
-from bcmap.null_model.single_trait import MAX_LOG_ODDS
+from bcmap.traits.logistic import MAX_LOG_ODDS
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
+from bcmap.kernels.small_matrices import to_correlation
 from bcmap.null_model.solver import Components
 
 log = logging.getLogger("bcmap")
@@ -13,13 +14,13 @@ _MIN_OVERLAP = 10
 _MIN_EIGENVALUE = 1e-3
 
 
-def comparable_pairs(traits: np.ndarray, observed: np.ndarray, binary: np.ndarray) -> np.ndarray:
+def comparable_pairs(traits: np.ndarray, observed: np.ndarray, fixed_variance: np.ndarray) -> np.ndarray:
     """Pairs that enough people share, with cases and controls among them.
 
     Among controls alone the residuals vary only with the covariates, and can correlate perfectly for no reason.
     """
     both, cases = observed.T.astype(float) @ observed, (traits * observed).T @ observed
-    varied = ~binary[:, None] | ((cases > 0) & (cases < both))
+    varied = ~fixed_variance[:, None] | ((cases > 0) & (cases < both))
     return (both >= _MIN_OVERLAP) & varied & varied.T
 
 
@@ -41,11 +42,6 @@ def residual_correlation(residuals: np.ndarray, observed: np.ndarray, comparable
     if values[0] < _MIN_EIGENVALUE:
         log.warning("One trait very nearly follows from the others, and may add little but rounding error.")
     return correlation
-
-
-def to_correlation(covariance: np.ndarray) -> np.ndarray:
-    spread = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
-    return covariance / spread[..., None] / spread[..., None, :]
 
 
 def correlation_errors(

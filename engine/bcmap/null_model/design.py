@@ -8,7 +8,7 @@ import numpy as np
 
 from bcmap.cohort.assembly import Cohort
 from bcmap.errors import AnalysisError
-from bcmap.null_model.single_trait import logistic_steps
+from bcmap.traits import TraitFamily
 
 log = logging.getLogger("bcmap")
 
@@ -69,7 +69,7 @@ def trait_designs(cohort: Cohort, covariates: np.ndarray, names: list[str]) -> l
     if dropped := [name for index, name in enumerate(names) if index not in common.columns]:
         log.warning("Dropped covariates that are constant or follow from the others: %s.", ", ".join(dropped))
     designs = []
-    for trait, values, binary in zip(cohort.trait_names, cohort.traits.T, cohort.binary, strict=True):
+    for trait, values, family in zip(cohort.trait_names, cohort.traits.T, cohort.families, strict=True):
         members = ~np.isnan(values)
         design = common if members.all() else design_on(covariates, members)
         if members.sum() < len(design.columns) + _SPARE_SAMPLES:
@@ -78,7 +78,7 @@ def trait_designs(cohort: Cohort, covariates: np.ndarray, names: list[str]) -> l
             )
         if dropped := [names[index] for index in common.columns if index not in design.columns]:
             log.warning("Among the people with trait %r these covariates are redundant: %s.", trait, ", ".join(dropped))
-        designs.append(_without_separation(trait, values, covariates, names, design) if binary else design)
+        designs.append(_without_separation(trait, family, values, covariates, names, design))
     if len(covariates) < len(common.columns) + len(designs):
         raise AnalysisError(
             f"{len(covariates)} people are too few for {len(designs)} traits with {len(common.columns)} coefficients "
@@ -89,17 +89,14 @@ def trait_designs(cohort: Cohort, covariates: np.ndarray, names: list[str]) -> l
 
 
 def _without_separation(
-    trait: str, values: np.ndarray, covariates: np.ndarray, names: list[str], design: TraitDesign
+    trait: str, family: TraitFamily, values: np.ndarray, covariates: np.ndarray, names: list[str], design: TraitDesign
 ) -> TraitDesign:
     """People whom the covariates classify perfectly say nothing about a variant, and they leave the trait.
 
     That is the limit which the maximum-likelihood fit approaches as the coefficients run to infinity.
     """
     while True:
-        basis = design.matrix(covariates)[design.members]
-        coefficients, step = logistic_steps(values[design.members], basis)
-        sign = 2 * values[design.members] - 1
-        separated = (sign * (basis @ step) > 0.02) & (sign * (basis @ coefficients) > 8)
+        separated, step = family.separated(values[design.members], design.matrix(covariates)[design.members])
         if not separated.any():
             return design
         members = design.members.copy()

@@ -34,8 +34,8 @@ def _maximise(statistics: np.ndarray, current: np.ndarray, fixed: np.ndarray) ->
     """Solve equations 2.45, 2.49 and 2.50. Where every variance is free the statistics are the solution."""
     if not fixed.any():
         return statistics
-    spread = np.where(fixed, np.sqrt(np.diag(statistics.sum(axis=0))), 1)
-    starts = statistics / np.outer(spread, spread), current
+    sd = np.where(fixed, np.sqrt(np.diag(statistics.sum(axis=0))), 1)
+    starts = statistics / np.outer(sd, sd), current
     height, pair = max(((_expected_likelihood(statistics, start), start) for start in starts), key=lambda x: x[0])
     for _ in range(_MAX_STEPS):
         coordinates, step = to_coordinates(pair), coordinate_change(pair, _scoring_step(statistics, pair, fixed))

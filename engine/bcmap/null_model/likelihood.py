@@ -15,9 +15,9 @@ from itertools import combinations
 import numpy as np
 import scipy.linalg
 
-from bcmap.null_model.correlation import to_correlation
-from bcmap.null_model.single_trait import MAX_HERITABILITY
+from bcmap.kernels.small_matrices import to_correlation
 from bcmap.null_model.solver import Components
+from bcmap.traits.equations import MAX_HERITABILITY
 
 _MIN_POOL = 32
 

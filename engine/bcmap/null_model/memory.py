@@ -14,11 +14,11 @@ def fit_bytes(cohort: Cohort, estimator: str) -> int:
     A binary or partly missing trait has a copy of its own. `full` keeps several likelihoods during its search.
     """
     (n, p), k = cohort.traits.shape, cohort.covariates.shape[1] + 3
-    own_designs = int(np.count_nonzero(cohort.binary | np.isnan(cohort.traits).any(axis=0)))
+    own_designs = int(np.count_nonzero(cohort.fixed_variance | np.isnan(cohort.traits).any(axis=0)))
     per_person = k * (6 + own_designs) + 14 * p + 70 + (8 * p + 16 if estimator == "full" else 0)
     return 8 * n * per_person + 56 * (p * k) ** 2 + 10 * _CLUSTERS * p
 
 
-def leave_out_bytes(cohort: Cohort) -> int:
+def loco_bytes(cohort: Cohort) -> int:
     """What `split` adds: the score weights without each chromosome, and the conjugate gradients that find them."""
     return 180 * cohort.traits.size * _USUAL_SYSTEMS

@@ -5,7 +5,7 @@ They are, in order, each trait's log variance, each log(-log D), and the Archako
 
 import numpy as np
 
-from bcmap.null_model.correlation import to_correlation
+from bcmap.kernels.small_matrices import to_correlation
 
 _MAX_ITERATIONS = 500
 _TOLERANCE = 1e-11

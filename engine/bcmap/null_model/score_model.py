@@ -1,35 +1,29 @@
 """From a fitted null model to the `ScoreModel` that the scan receives."""
 
-from functools import partial
-
 import numpy as np
-from scipy.special import expit
 
-from bcmap.association.covariance import family_roots, null_law, rarer_class, summaries_of, whitening_of
-from bcmap.association.model import Outcomes, ScoreModel, SparseRows, Weights
 from bcmap.cohort.assembly import Cohort
 from bcmap.kinship.models import ZERO_EIGENVALUE, Kinship
 from bcmap.null_model.design import independent_columns
 from bcmap.null_model.fit import NullFit
-from bcmap.null_model.problem import Estimate, Problem
 from bcmap.null_model.solver import Components
-from bcmap.runtime.executor import Executor
+from bcmap.polygenic import PolygenicModel
+from bcmap.scoring.covariance import family_roots, null_distribution, summaries_of, whitening_of
+from bcmap.scoring.model import ScoreModel, ScoreWeights, SparseRows
 
 
-def score_model(cohort: Cohort, kinship: Kinship, fit: NullFit, contigs: list[str], executor: Executor) -> ScoreModel:
-    problem = fit.problem
-    joint, plain = fit.joint.score_weights(problem)
-    own, _ = fit.alone.score_weights(problem)
-    if kinship.leave_out is not None:
-        times, groups = partial(kinship.leave_out.times, executor=executor), kinship.leave_out.n_groups
-        more = (*fit.joint.score_weights(problem, times, groups), fit.alone.score_weights(problem, times, groups)[0])
-        joint, plain, own = (np.concatenate(pair, axis=2) for pair in zip((joint, plain, own), more, strict=True))
-    return assemble_score_model(cohort, kinship, fit, fit.joint.components, (joint, plain, own), contigs)
+def score_model(cohort: Cohort, polygenic: PolygenicModel, fit: NullFit, contigs: list[str]) -> ScoreModel:
+    weights = *fit.joint.score_weights(fit.data), fit.marginal.score_weights(fit.data)[0]
+    if polygenic.n_groups:
+        loco = fit.data, polygenic.times, polygenic.n_groups
+        more = *fit.joint.score_weights(*loco), fit.marginal.score_weights(*loco)[0]
+        weights = tuple(np.concatenate(pair, axis=2) for pair in zip(weights, more, strict=True))  # type: ignore[assignment]
+    return assemble_score_model(cohort, polygenic, fit, fit.joint.components, weights, contigs)
 
 
 def assemble_score_model(
     cohort: Cohort,
-    kinship: Kinship,
+    polygenic: PolygenicModel,
     fit: NullFit,
     components: Components,
     score_weights: tuple[np.ndarray, np.ndarray, np.ndarray],
@@ -39,41 +33,33 @@ def assemble_score_model(
 
     They have the shape (samples, traits, systems): the whole genome's, then one for each group that is left out.
     """
-    problem, (joint, plain, own) = fit.problem, score_weights
-    left_out, group = np.empty((2, 0), np.int64) if kinship.leave_out is None else kinship.leave_out.contigs()
+    data, (joint, plain, marginal) = fit.data, score_weights
+    kinship, (left_out, group) = polygenic.kinship, polygenic.loco_groups()
     root, inverse_root = _roots(kinship)
     weights = tuple(
-        _weights(kinship, root, components, joint[:, :, i].copy(), plain[:, :, i], own[:, :, i].copy())
+        _weights(kinship, root, components, joint[:, :, i].copy(), plain[:, :, i], marginal[:, :, i].copy())
         for i in range(joint.shape[2])
     )
-    basis = _centred_basis(problem.covariates)
-    single, outcomes = kinship.model == "single", _outcomes(problem, fit.alone)
+    basis = _centred_basis(data.covariates)
+    each = zip(data.families, data.traits.T, data.predictors(fit.marginal.coefficients).T, data.observed.T, strict=True)
+    single, outcomes = kinship.model == "single", tuple(family.outcome(*trait) for family, *trait in each)
     # As published, JASPER permutes genotypes that are adjusted for no covariate but the variants conditioned on.
-    adjusted = _centred_basis(problem.covariates[:, [0, *range(-cohort.n_genetic, 0)]]) if single else basis
-    people = problem.observed, rarer_class(outcomes, cohort.binary, problem.observed)
+    adjusted = _centred_basis(data.covariates[:, [0, *range(-cohort.n_genetic, 0)]]) if single else basis
     return ScoreModel(
         samples=cohort.samples,
         traits=np.array(cohort.trait_names, object),
-        binary=cohort.binary,
-        observed=problem.observed,
+        observed=data.observed,
         weights=weights,
-        left_out=np.array(contigs, object)[left_out],
-        left_out_system=group + 1,
+        loco_contigs=np.array(contigs, object)[left_out],
+        loco_groups=group + 1,
         covariate_basis=basis,
         residual_df=_residual_df(kinship, basis),
         whitening=whitening_of(kinship.genotype, inverse_root, adjusted, centred=single),
         relatives=SparseRows.of(kinship.relatives),
         outcomes=outcomes,
-        law=null_law(kinship.relatives, weights[0], basis, *people),
-        published=single and bool(problem.observed.all()),
+        distribution=null_distribution(kinship.relatives, weights[0], basis, data.observed, outcomes),
+        published=single and bool(data.observed.all()),
     )
-
-
-def _outcomes(problem: Problem, alone: Estimate) -> Outcomes:
-    status, risk = (
-        values.T[problem.binary] for values in (problem.traits, expit(problem.predictors(alone.coefficients)))
-    )
-    return Outcomes(status.sum(axis=1) / problem.observed.sum(axis=0)[problem.binary], status > 0, risk)
 
 
 def _centred_basis(covariates: np.ndarray) -> np.ndarray:
@@ -91,15 +77,20 @@ def _roots(kinship: Kinship) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _weights(
-    kinship: Kinship, root: np.ndarray, components: Components, joint: np.ndarray, plain: np.ndarray, own: np.ndarray
-) -> Weights:
+    kinship: Kinship,
+    root: np.ndarray,
+    components: Components,
+    joint: np.ndarray,
+    plain: np.ndarray,
+    marginal: np.ndarray,
+) -> ScoreWeights:
     covariance = joint.T @ kinship.genotype_times(joint)
-    own_variance, plain_variance = (np.einsum("ia,ia->a", x, kinship.genotype_times(x)) for x in (own, plain))
+    marginal_variance, plain_variance = (np.einsum("ia,ia->a", x, kinship.genotype_times(x)) for x in (marginal, plain))
     units = np.sqrt(plain_variance / np.diag(covariance))  # R^(1/2) of equation 4.19.
     shapes = [components.genetic, components.environmental, (components.genetic + components.environmental) / 2]
     kernels = np.array(shapes) * np.outer(units, units)
     summaries = summaries_of(kinship.genotype.apply(root, joint), covariance, kernels)
-    return Weights(joint, covariance, own, own_variance, kernels, summaries)
+    return ScoreWeights(joint, covariance, marginal, marginal_variance, kernels, summaries)
 
 
 def _residual_df(kinship: Kinship, basis: np.ndarray) -> float:

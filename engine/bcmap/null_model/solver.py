@@ -14,7 +14,7 @@ from itertools import pairwise
 import numpy as np
 import scipy.linalg
 
-from bcmap.kinship.spectrum import Spectrum
+from bcmap.kinship.eigen import Eigendecomposition
 
 _MAX_ITERATIONS = 500
 
@@ -45,13 +45,13 @@ class Solver:
     """`rotated_designs[a]` is U'X̃ for trait a, where X̃ is J^(1/2)X up to a constant and 0 where a is missing."""
 
     def __init__(
-        self, spectrum: Spectrum, components: Components, observed: np.ndarray, rotated_designs: list[np.ndarray]
+        self, eigen: Eigendecomposition, components: Components, observed: np.ndarray, rotated_designs: list[np.ndarray]
     ) -> None:
-        self._spectrum, self._designs, self._mask = spectrum, rotated_designs, observed[:, :, None]
+        self._spectrum, self._designs, self._mask = eigen, rotated_designs, observed[:, :, None]
         self._genetic, self._environmental = components.genetic, components.environmental
         # With T'(Vg + Ve)T = I and T'VgT = diag(λ), the inverse of δVg + Ve is T diag(1 / (1 + λ(δ - 1))) T'.
         shares, self._axes = scipy.linalg.eigh(self._genetic, self._genetic + self._environmental)
-        self._gains = 1 / np.maximum(1 + np.outer(spectrum.values - 1, shares), 1e-8)
+        self._gains = 1 / np.maximum(1 + np.outer(eigen.values - 1, shares), 1e-8)
         edges = np.cumsum([0, *(design.shape[1] for design in rotated_designs)])
         self.spans = [slice(start, stop) for start, stop in pairwise(edges)]
         information = np.empty((edges[-1], edges[-1]))

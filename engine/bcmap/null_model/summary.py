@@ -7,7 +7,7 @@ import numpy as np
 from bcmap.cohort.assembly import Cohort
 from bcmap.kinship.models import Kinship
 from bcmap.null_model.fit import NullFit, on_boundary
-from bcmap.null_model.single_trait import is_identifiable
+from bcmap.traits.equations import is_identifiable
 
 
 def _numbers(values: np.ndarray) -> Any:
@@ -17,33 +17,35 @@ def _numbers(values: np.ndarray) -> Any:
 
 def _coefficients(fit: NullFit) -> tuple[np.ndarray, np.ndarray]:
     """β and its standard errors, shape (traits, covariates), with NaN for a covariate that a trait does not use."""
-    problem = fit.problem
-    to_units = np.diag(1 / problem.spread)
-    to_units[0] -= problem.centre / problem.spread
-    values, errors = np.full((2, len(problem.designs), len(to_units)), np.nan)
-    for a, design in enumerate(problem.designs):
-        mapping = (to_units @ design.transform)[design.columns] * problem.trait_spread[a]
+    data = fit.data
+    to_units = np.diag(1 / data.sd)
+    to_units[0] -= data.centre / data.sd
+    values, errors = np.full((2, len(data.designs), len(to_units)), np.nan)
+    for a, design in enumerate(data.designs):
+        mapping = (to_units @ design.transform)[design.columns] * data.trait_sd[a]
         values[a, design.columns] = mapping @ fit.joint.coefficients[a]
         errors[a, design.columns] = np.sqrt(np.diag(mapping @ fit.joint.coefficient_covariances[a] @ mapping.T))
-    values[:, 0] += problem.trait_centre
+    values[:, 0] += data.trait_centre
     return values, errors
 
 
 def summarise(cohort: Cohort, kinship: Kinship, fit: NullFit, estimator: str) -> dict[str, Any]:
-    problem, components, full = fit.problem, fit.joint.components, fit.full
+    data, components, full = fit.data, fit.joint.components, fit.full
     values, errors = _coefficients(fit)
 
     def by_name(table: np.ndarray) -> dict[str, dict[str, float | None]]:
-        rows = (dict(zip(problem.covariate_names, row, strict=True)) for row in _numbers(table))
+        rows = (dict(zip(data.covariate_names, row, strict=True)) for row in _numbers(table))
         return dict(zip(cohort.trait_names, rows, strict=True))
 
-    cases = (problem.traits * problem.observed).sum(axis=0)
     return {
         "n": len(cohort.samples),
         "traits": cohort.trait_names,
-        "trait_types": ["binary" if binary else "quantitative" for binary in cohort.binary],
-        "n_per_trait": problem.observed.sum(axis=0).tolist(),
-        "cases": [int(count) if binary else None for count, binary in zip(cases, cohort.binary, strict=True)],
+        "trait_types": [family.name for family in cohort.families],
+        "n_per_trait": data.observed.sum(axis=0).tolist(),
+        "cases": [
+            family.n_cases(values)
+            for family, values in zip(data.families, (data.traits * data.observed).T, strict=True)
+        ],
         "model": "bcmap",
         "kinship_model": kinship.model,
         "kinship": kinship.summary,
@@ -51,7 +53,7 @@ def summarise(cohort: Cohort, kinship: Kinship, fit: NullFit, estimator: str) ->
         "estimator_requested": estimator,
         "n_variance_components": len(cohort.samples) if full is None else full.n,
         "log_likelihood": None if full is None else full.log_likelihood,
-        "identifiable": is_identifiable(problem.spectrum.values),
+        "identifiable": is_identifiable(data.eigen.values),
         "convergence": {"converged": fit.joint.converged, "iterations": fit.joint.iterations},
         "heritability": _numbers(components.heritability),
         "heritability_standard_error": _numbers(fit.errors.heritability),
@@ -62,8 +64,8 @@ def summarise(cohort: Cohort, kinship: Kinship, fit: NullFit, estimator: str) ->
         "environmental_correlation": _numbers(components.environmental_correlation),
         "environmental_correlation_standard_error": _numbers(fit.errors.environmental_correlation),
         "singular_environmental": full is not None and full.environmental_singular,
-        "residual_variance": _numbers(np.where(cohort.binary, np.nan, fit.joint.variances * problem.trait_spread**2)),
-        "covariates": problem.covariate_names,
+        "residual_variance": _numbers(np.where(cohort.fixed_variance, np.nan, fit.joint.variances * data.trait_sd**2)),
+        "covariates": data.covariate_names,
         "coefficients": by_name(values),
         "coefficient_standard_errors": by_name(errors),
         "sample_flow": [{"step": step, "n": count} for step, count in cohort.flow],

@@ -9,10 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bcmap.null_model.problem import Estimate, Problem
-from bcmap.null_model.single_trait import logistic_steps
-from bcmap_storage.arrays import read_json, write_json
-from bcmap_storage.location import Location
+from bcmap.null_model.data import NullData, Parameters
+from bcmap_storage.locations import Location
+from bcmap_storage.zarr_io.arrays import read_json, write_json
 
 log = logging.getLogger("bcmap")
 
@@ -35,30 +34,26 @@ class StartFiles:
         names = [name for count in range(1, self.n_batches) if (name := f"{count}.json") in present]
         return read_json(self.folder / names[-1]) if names else {}
 
-    def keep(self, problem: Problem, alone: Estimate) -> None:
+    def keep(self, data: NullData, marginal: Parameters) -> None:
         """The first analysis of these genotypes stands, so that a later one always finds the same start."""
         starts = {}
-        for a in np.flatnonzero(problem.binary):
-            values = problem.designs[a].transform @ alone.coefficients[a] / problem.spread
-            values[0] -= values @ problem.centre
-            starts[problem.trait_names[a]] = dict(zip(problem.covariate_names, values.tolist(), strict=True))
+        for a in np.flatnonzero(data.fixed_variance):
+            values = data.designs[a].transform @ marginal.coefficients[a] / data.sd
+            values[0] -= values @ data.centre
+            starts[data.trait_names[a]] = dict(zip(data.covariate_names, values.tolist(), strict=True))
         if starts and not (where := self.folder / f"{self.n_batches}.json").is_file():
             write_json(where, starts)
 
 
-def warm_coefficients(problem: Problem, trait: int, basis: np.ndarray, starts: Starts) -> np.ndarray | None:
+def warm_coefficients(data: NullData, trait: int, basis: np.ndarray, starts: Starts) -> np.ndarray | None:
     """A start in the trait's orthogonal `basis`, unless it fits today's data badly, as when a PC has changed sign."""
-    name, members = problem.trait_names[trait], problem.designs[trait].members
+    name, members = data.trait_names[trait], data.designs[trait].members
     if name not in starts:
         return None
-    earlier = np.array([starts[name].get(covariate, 0.0) for covariate in problem.covariate_names])
-    log_odds = (problem.covariates @ (earlier * problem.spread) + earlier @ problem.centre)[members]
-    warm, values = basis.T @ log_odds / len(basis), problem.traits[members, trait]
-    warm_deviance, least = (
-        2 * np.logaddexp(0, (1 - 2 * values) * (basis @ trial)).sum()
-        for trial in (warm, logistic_steps(values, basis)[0])
-    )
-    if not warm_deviance - least < _DEVIANCE_PER_COEFFICIENT * len(warm):
+    earlier = np.array([starts[name].get(covariate, 0.0) for covariate in data.covariate_names])
+    log_odds = (data.covariates @ (earlier * data.sd) + earlier @ data.centre)[members]
+    warm, values = basis.T @ log_odds / len(basis), data.traits[members, trait]
+    if not data.families[trait].excess_deviance(values, basis, warm) < _DEVIANCE_PER_COEFFICIENT * len(warm):
         log.info("Trait %r is fitted from scratch: its coefficients from before the append no longer fit.", name)
         return None
     log.info("Trait %r starts from its coefficients from before the append, which still fit.", name)

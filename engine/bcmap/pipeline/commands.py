@@ -3,16 +3,16 @@
 import logging
 from typing import Any
 
-from bcmap.association.ploidy import pseudoautosomal_ranges
-from bcmap.association.selection import SET_FILE_OPTIONS, GivenSets, given_sets
+from bcmap.cohort.genotypes import Genotypes, check_scanned_samples
 from bcmap.options import GenotypeFormat, Model, Path, Resources, Tests, files_of, several
 from bcmap.pipeline.fitting import fit_stage
-from bcmap.pipeline.genotypes import Genotypes, check_scanned_samples
 from bcmap.pipeline.scanning import require_tested, scan_stage
 from bcmap.results.folder import OutputFolder
 from bcmap.runtime.executor import executor_for
 from bcmap.runtime.logs import recorded_warnings
-from bcmap_storage.location import input_file, locate
+from bcmap.scoring.ploidy import pseudoautosomal_ranges
+from bcmap.selection.variants import SET_FILE_OPTIONS, GivenSets, given_sets
+from bcmap_storage.locations import input_file, locate
 from bcmap_storage.store.reader import Store
 
 log = logging.getLogger("bcmap")

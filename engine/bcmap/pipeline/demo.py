@@ -8,13 +8,13 @@ from bcmap.options import Model, Path, Resources, Tests
 from bcmap.pipeline.commands import run_command
 from bcmap.report.loci import GENOME_WIDE
 from bcmap.simulation import demo_study
-from bcmap_storage.arrays import Array
-from bcmap_storage.location import locate
+from bcmap_storage.locations import locate
+from bcmap_storage.zarr_io.arrays import Array
 
 log = logging.getLogger("bcmap")
 
 
-def run_demo(out: Path, resources: Resources, *, overwrite: bool) -> str:
+def demo_command(out: Path, resources: Resources, *, overwrite: bool) -> str:
     """Returns the comparison as text. The study's files are in `study` below `out`."""
     root, study = locate(out), demo_study()
     data = root / "study"

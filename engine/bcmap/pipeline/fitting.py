@@ -7,34 +7,36 @@ from typing import Any
 
 import numpy as np
 
-from bcmap.association.selection import MarkerLists, select_variants
 from bcmap.cohort.assembly import Cohort, assemble
 from bcmap.cohort.columns import read_columns
 from bcmap.cohort.condition import Conditioning
+from bcmap.cohort.genotypes import Genotypes, cache_for, warn_of_later_withdrawals
 from bcmap.cohort.quality import quality_steps
 from bcmap.errors import InputError
-from bcmap.kinship.models import Kinship, KinshipBuilder, choose_model
-from bcmap.kinship.spectrum import Matrix, arrays_of
+from bcmap.kinship.eigen import Matrix, arrays_of
+from bcmap.kinship.models import KinshipBuilder, choose_model
 from bcmap.liability.checks import check_trait
 from bcmap.liability.fit import fit_liability
 from bcmap.liability.outputs import liability_score_model, liability_summary
 from bcmap.null_model.fit import NullFit, fit_null_model
-from bcmap.null_model.memory import fit_bytes, leave_out_bytes
+from bcmap.null_model.memory import fit_bytes, loco_bytes
 from bcmap.null_model.score_model import score_model
 from bcmap.null_model.summary import summarise
 from bcmap.null_model.warm_start import StartFiles
 from bcmap.options import Model, Tests, describe, files_of, several
-from bcmap.pipeline.genotypes import Genotypes, cache_for, warn_of_later_withdrawals
+from bcmap.polygenic import POLYGENIC_MODELS, PolygenicModel
 from bcmap.results.folder import OutputFolder, versions
-from bcmap.results.tables import variant_header
+from bcmap.results.schema import variant_fields
 from bcmap.runtime.executor import Executor
 from bcmap.runtime.logs import recorded_warnings
-from bcmap_storage.arrays import write_json
+from bcmap.scoring.saved import save_model
+from bcmap.selection.variants import MarkerLists, select_variants
 from bcmap_storage.fingerprint import fingerprint
 from bcmap_storage.kinship import read_kinship
-from bcmap_storage.location import locate
+from bcmap_storage.locations import locate
 from bcmap_storage.sources.base import Samples
 from bcmap_storage.store.reader import Store
+from bcmap_storage.zarr_io.arrays import write_json
 
 log = logging.getLogger("bcmap")
 
@@ -56,7 +58,7 @@ def fit_stage(
         assembled = partial(assemble, model, samples, *read_columns(model, genotypes.store, samples), withdrawn)
         cohort = assembled()
         if model.model != "bcmap":
-            check_trait(model, cohort)
+            check_trait(model.model, model.prevalence or 0, cohort)
         if genotypes.store is not None and model.store_version is not None:
             warn_of_later_withdrawals(genotypes.store, cohort.index)
         kinship_model, supplied = _plan_kinship(model, samples, cohort, executor)
@@ -99,33 +101,28 @@ def fit_stage(
         choices = cohort.trait_names, model.covariates, model.condition, kinship.model
         starts = StartFiles(cache / f"starts-{fingerprint(store.manifest.variants, choices)}", len(store.batches))
         fit = fit_null_model(cohort, kinship.polygenic, model.estimator, starts.earlier(), kinship.families)
-        starts.keep(fit.problem, fit.alone)
-        summary = _save_score_model(model, cohort, kinship, fit, store.variants.contigs, folder, executor)
+        starts.keep(fit.data, fit.marginal)
+        polygenic = POLYGENIC_MODELS[kinship.model](kinship, executor)
+        summary = _save_score_model(model, cohort, polygenic, fit, store.variants.contigs, folder)
     write_json(folder.root / "null_model.json", versions() | summary | {"warnings": list(dict.fromkeys(warnings))})
     return store
 
 
 def _save_score_model(
-    model: Model,
-    cohort: Cohort,
-    kinship: Kinship,
-    fit: NullFit,
-    contigs: list[str],
-    folder: OutputFolder,
-    executor: Executor,
+    model: Model, cohort: Cohort, polygenic: PolygenicModel, fit: NullFit, contigs: list[str], folder: OutputFolder
 ) -> dict[str, Any]:
     """Returns the summary of the model that was saved."""
-    summary = summarise(cohort, kinship, fit, model.estimator)
+    summary = summarise(cohort, polygenic.kinship, fit, model.estimator)
     if model.model == "bcmap":
-        fitted = score_model(cohort, kinship, fit, contigs, executor)
+        fitted = score_model(cohort, polygenic, fit, contigs)
         shares = zip(cohort.trait_names, summary["heritability"], strict=True)
         outcome = "Heritability: " + ", ".join(f"{name} {value:.3f}" for name, value in shares)
     else:
-        liability = fit_liability(model, kinship, fit, executor)
-        fitted = liability_score_model(cohort, kinship, fit, liability, contigs)
+        liability = fit_liability(polygenic, fit, model.model, model.prevalence or 0, model.h2, int(model.seed or 0))
+        fitted = liability_score_model(cohort, polygenic, fit, liability, contigs)
         summary |= liability_summary(liability)
         outcome = f"Heritability of liability: {liability.heritability.used:.3f}"
-    fitted.save(folder.root / "null_model.zarr")
+    save_model(fitted, folder.root)
     log.info("Null model fitted. %s.", outcome)
     return summary
 
@@ -142,7 +139,7 @@ def _warn_of_unused_ancestry(cohort: Cohort, unused: np.ndarray) -> None:
 
 
 def _check_trait_names(traits: list[str]) -> None:
-    header = variant_header(traits)
+    header = [field.heading for field in variant_fields(traits)]
     for name in header:
         if header.count(name) > 1:
             raise InputError(f"A trait's name would give two result columns called {name!r}. Rename the trait.")
@@ -162,7 +159,7 @@ def _plan_kinship(model: Model, samples: Samples, cohort: Cohort, executor: Exec
         raise InputError("--kinship-scale describes the file of --kinship, which is not given.")
     requested = "sparse" if model.model == "lt-fam" else model.kinship_model
     partly_missing, budget = bool(np.isnan(cohort.traits).any()), executor.holding(_size_of(supplied)).budget
-    return choose_model(requested, n, partly_missing, leave_out_bytes(cohort), budget), supplied
+    return choose_model(requested, n, partly_missing, loco_bytes(cohort), budget), supplied
 
 
 def _size_of(supplied: Matrix | None) -> int:
@@ -172,7 +169,14 @@ def _size_of(supplied: Matrix | None) -> int:
 def _fingerprint(
     model: Model, genotypes: Genotypes, cohort: Cohort, kinship_model: str, supplied: Matrix | None, lists: MarkerLists
 ) -> str:
-    data = cohort.index, cohort.trait_names, cohort.binary, cohort.traits, cohort.covariate_names, cohort.covariates
+    data = (
+        cohort.index,
+        cohort.trait_names,
+        cohort.fixed_variance,
+        cohort.traits,
+        cohort.covariate_names,
+        cohort.covariates,
+    )
     supplied_key = None if supplied is None else fingerprint(*arrays_of(supplied))
     choices = kinship_model, supplied_key, model.pcs, model.estimator, model.condition
     quality = [model.min_sample_call_rate, model.max_self_kinship]

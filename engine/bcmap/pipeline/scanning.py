@@ -5,28 +5,30 @@ import logging
 import zlib
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from itertools import groupby
 
 import numpy as np
 
+from bcmap.association.base import Settings
+from bcmap.association.filters import notes
 from bcmap.association.genome import Scorers
-from bcmap.association.scores import Scorer
-from bcmap.association.selection import GivenSets, Selection, resolve_sets, select_variants
-from bcmap.association.sets import MAX_TESTED_VARIANTS, ResolvedSet, SetResult
-from bcmap.association.upgrade import load_model
-from bcmap.association.variants import notes
+from bcmap.association.sets import MAX_TESTED_VARIANTS, SetResult
 from bcmap.errors import AnalysisError, StoreError
 from bcmap.options import Tests, describe, files_of
 from bcmap.results.folder import OutputFolder, versions
 from bcmap.results.tables import ResultWriter
 from bcmap.runtime.executor import Executor
 from bcmap.runtime.logs import recorded_warnings
-from bcmap_storage.arrays import Array, group_attributes, is_group, read_json, read_object, write_json
+from bcmap.scoring.saved import load_model
+from bcmap.scoring.scorer import Scorer
+from bcmap.selection.membership import ResolvedSet
+from bcmap.selection.variants import GivenSets, Selection, resolve_sets, select_variants
 from bcmap_storage.fingerprint import fingerprint
-from bcmap_storage.location import Location
-from bcmap_storage.lock import confirm
+from bcmap_storage.locations import Location
+from bcmap_storage.locking.lock import confirm
 from bcmap_storage.store.reader import Store, VariantTable
+from bcmap_storage.zarr_io.arrays import Array, group_attributes, is_group, read_json, read_object, write_json
 
 log = logging.getLogger("bcmap")
 
@@ -46,7 +48,7 @@ class _Job:
     scorers: Scorers
     table: VariantTable
     selection: Selection
-    tests: Tests
+    settings: Settings
     writer: ResultWriter
     guard: str | None
 
@@ -75,8 +77,8 @@ def scan_stage(
     with recorded_warnings() as warnings:
         scorer = Scorer(load_model(folder.root), store)
         selection = select_variants(store.variants, tests, encoding)
-        sets = resolve_sets(store.variants, tests, selection, scorer.system_of_contig, encoding, given)
-        scorers = Scorers(scorer).with_x(store, tests, selection.contains)
+        sets = resolve_sets(store.variants, tests, selection, scorer.loco_of_contig, encoding, given)
+        scorers = Scorers(scorer).with_x(store, tests.par, selection.contains)
         if tests.min_info and store.encoding != "dosage":
             log.warning("--min-info has no effect: the genotypes are hard calls, and it is computed from dosages.")
     size = _part_variants(selection.size, scorer.n)
@@ -99,9 +101,9 @@ def scan_stage(
         log.info("Reusing the results in %s: their null model, genotypes and options are unchanged.", folder.root)
         (folder.root / "work").delete()
         return
-    root = folder.root.absolute()
-    writer = ResultWriter(root, root / "work", scorer.model.traits.tolist(), notes(tests), selection.size, size)
-    job = _Job(scorers, store.variants, selection, tests, writer, None if executor.cluster is None else key)
+    root, settings = folder.root.absolute(), Settings(*(getattr(tests, field.name) for field in fields(Settings)))
+    writer = ResultWriter(root, root / "work", scorer.model.traits.tolist(), notes(settings), selection.size, size)
+    job = _Job(scorers, store.variants, selection, settings, writer, None if executor.cluster is None else key)
     parts = _parts_to_do(writer, executor)
     if len(parts) < writer.n_parts:
         log.info("Resuming: %d of %d parts are done.", writer.n_parts - len(parts), writer.n_parts)
@@ -198,7 +200,7 @@ def _is_sound(writer: ResultWriter, part: int) -> bool:
 
 def _scan_part(job: _Job, part: int) -> None:
     rows = job.selection.part(part * job.writer.part_variants, (part + 1) * job.writer.part_variants)
-    results = job.scorers.scan_variants(rows, job.table.arrays["contig"].take(rows), job.tests)
+    results = job.scorers.scan_variants(rows, job.table.arrays["contig"].take(rows), job.settings)
     job.require_current()
     job.writer.write_part(part, job.table, rows, results)
 
@@ -224,7 +226,7 @@ def set_batches(sets: list[ResolvedSet], row_bytes: int, batch_bytes: int = _BAT
     """Neighbouring sets with the same score weights, as many as have a bounded number of members together."""
     limit = min(batch_bytes // row_bytes, _BATCH_VARIANTS, sum(len(members.rows) for members in sets) // 8)
     batches: list[list[ResolvedSet]] = []
-    for _, group in groupby(sorted(sets, key=lambda s: (s.system, s.rows[0])), key=lambda s: s.system):
+    for _, group in groupby(sorted(sets, key=lambda s: (s.loco_group, s.rows[0])), key=lambda s: s.loco_group):
         room = 0
         for members in group:
             if len(members.rows) > room:
@@ -239,7 +241,7 @@ def _scan_batch(job: _Job, item: tuple[Location, list[ResolvedSet]]) -> list[Set
     where, sets = item
     with suppress(StoreError):  # Absent or damaged.
         return [SetResult(count, tuple(np.array(p, float)), note) for count, p, note in read_json(where)["sets"]]
-    results = job.scorers.scan_sets(sets, job.tests)
+    results = job.scorers.scan_sets(sets, job.settings)
     rows = [[r.n_variants, [None if np.isnan(p) else p for p in r.p_values], r.note] for r in results]
     job.require_current()
     write_json(where, {"sets": rows})

@@ -4,6 +4,7 @@ import logging
 import shlex
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -11,12 +12,11 @@ from bcmap.errors import InputError
 from bcmap.options import Path, Resources
 from bcmap.runtime.executor import executor_for
 from bcmap.runtime.progress import progress
-from bcmap.simulation.flags import named_as_flags
+from bcmap.simulation.flags import design_from, named_as_flags
 from bcmap.simulation.genotypes import SimulatedGenotypes
-from bcmap.simulation.presets import Design
 from bcmap.simulation.study import FILES, Study, simulate_study
-from bcmap_storage.location import Location, locate
-from bcmap_storage.plink_writer import write_plink
+from bcmap_storage.locations import Location, locate
+from bcmap_storage.sources.plink_writer import write_plink
 from bcmap_storage.store.manifest import is_store, versions
 from bcmap_storage.store.writer import add_phenotypes, import_genotypes
 from bcmap_storage.tables import read_table
@@ -29,10 +29,10 @@ _STEPS = 100
 
 
 def simulate_command(
-    design: Design, seed: int, out: Path, store: Path | None, resources: Resources, *, overwrite: bool
+    flags: dict[str, Any], seed: int, out: Path, store: Path | None, resources: Resources, *, overwrite: bool
 ) -> None:
     """Nothing is removed until the settings have given a study. An interrupted store resumes."""
-    folder, root = locate(out), None if store is None else locate(store)
+    design, folder, root = design_from(flags), locate(out), None if store is None else locate(store)
     earlier = _in_the_way(folder, root)
     if earlier and not overwrite:
         raise InputError(f"{earlier[0]} exists. Choose another place, or add --overwrite.")

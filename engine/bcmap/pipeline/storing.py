@@ -4,12 +4,11 @@ import logging
 from typing import Any
 
 from bcmap.cohort.columns import known_order, table_options
+from bcmap.cohort.genotypes import Genotypes, source_of
 from bcmap.errors import InputError
 from bcmap.options import GenotypeFormat, Path, Resources, TableFormat, several
-from bcmap.pipeline.genotypes import Genotypes, source_of
 from bcmap.runtime.executor import executor_for
-from bcmap_storage.arrays import group_attributes
-from bcmap_storage.location import input_file, locate
+from bcmap_storage.locations import input_file, locate
 from bcmap_storage.sources.base import GenotypeSource, Samples
 from bcmap_storage.sources.matching import BYTES_PER_VARIANT
 from bcmap_storage.sources.memory.source import in_memory
@@ -20,6 +19,7 @@ from bcmap_storage.store.verify import verify_store
 from bcmap_storage.store.writer import add_phenotypes
 from bcmap_storage.tables import Labels, Table, TableOptions, load_table, match_samples, read_table
 from bcmap_storage.tables.numbered import is_numbered
+from bcmap_storage.zarr_io.arrays import group_attributes
 
 log = logging.getLogger("bcmap")
 

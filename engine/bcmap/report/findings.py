@@ -22,6 +22,7 @@ from bcmap.report.markup import (
     tag,
 )
 from bcmap.report.summary import Lead, SetSummary, VariantSummary
+from bcmap.results.schema import P_VALUE_COLUMNS
 
 _TRAITS_IN_VIEW = 4
 _NEAR = 5_000_000
@@ -132,15 +133,16 @@ def loci_section(variants: VariantSummary) -> Html:
 def sets_section(sets: SetSummary) -> Html:
     if not sets.n_tested:
         return caption("No set could be tested.")
+    top, others = sets.top, [column for column in P_VALUE_COLUMNS[1:] if column.name in sets.top]
     rows = [
         [
-            tag("span", rank, class_="rank hit" if row.set_neg_log_10_p_value > sets.threshold else "rank"),
-            tag("b", shortened(row.set, 50)),
-            f"{row.set_n_variants:,}",
-            tag("b", p_value(row.set_neg_log_10_p_value)),
-            *map(p_value, (row.set_neg_log_10_p_va, row.set_neg_log_10_p_ve, row.set_neg_log_10_p_avg)),
+            tag("span", row + 1, class_="rank hit" if value > sets.threshold else "rank"),
+            tag("b", shortened(top["set"][row], 50)),
+            f"{top['n_variants'][row]:,}",
+            tag("b", p_value(value)),
+            *(p_value(top[column.name][row]) for column in others),
         ]
-        for rank, row in enumerate(sets.top, 1)
+        for row, value in enumerate(top["neg_log_10_p_value"])
     ]
     return join(
         caption(
@@ -148,7 +150,7 @@ def sets_section(sets: SetSummary) -> Html:
             p_value(sets.threshold),
             ", which is 0.05 over that count. The last three columns are JASPER's test with each trait kernel.",
         ),
-        table(["", "Set", "Variants", "p", "Kernel Va", "Kernel Ve", "Average kernel"], rows, "llrrrrr"),
+        table(["", "Set", "Variants", "p", *(column.title for column in others)], rows, "llrr" + "r" * len(others)),
     )
 
 

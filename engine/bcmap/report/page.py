@@ -11,9 +11,9 @@ from bcmap.report.markup import Html, counted, join, number, p_value, shortened,
 from bcmap.report.notices import result_warnings, table_warnings
 from bcmap.report.null_model import LIABILITY_MODELS, null_model_section
 from bcmap.report.summary import SetSummary, VariantSummary, summarise_sets, summarise_variants
-from bcmap_storage.arrays import group_attributes, is_group, read_json
 from bcmap_storage.errors import StoreError
-from bcmap_storage.location import Location
+from bcmap_storage.locations import Location
+from bcmap_storage.zarr_io.arrays import group_attributes, is_group, read_json
 
 log = logging.getLogger("bcmap")
 

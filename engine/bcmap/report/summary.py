@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -11,8 +10,9 @@ from bcmap.report.calibration import FREQUENCY_CLASSES, LARGEST, Distribution, f
 from bcmap.report.genome import Contigs, Manhattan
 from bcmap.report.loci import LISTED, SUGGESTIVE, Locus, LocusFinder
 from bcmap.results.order import RowOrder
-from bcmap_storage.arrays import Array
-from bcmap_storage.location import Location
+from bcmap.results.schema import set_fields
+from bcmap_storage.locations import Location
+from bcmap_storage.zarr_io.arrays import Array, is_group
 
 _FORMULA_SIGNS = ("=", "+", "-", "@")
 _FALLBACK_VARIANTS = 10  # Listed when none is even suggestive.
@@ -37,18 +37,6 @@ class Lead:
 
 
 @dataclass(frozen=True)
-class TopSet:
-    """One set's result. Fields are named as the arrays of the results."""
-
-    set: str
-    set_n_variants: int
-    set_neg_log_10_p_value: float
-    set_neg_log_10_p_va: float
-    set_neg_log_10_p_ve: float
-    set_neg_log_10_p_avg: float
-
-
-@dataclass(frozen=True)
 class VariantSummary:
     n_variants: int
     indexable: bool
@@ -66,13 +54,13 @@ class VariantSummary:
 
 @dataclass(frozen=True)
 class SetSummary:
-    """`formula_like` is a name that a spreadsheet program would evaluate, if there is one."""
+    """`top` has the strongest sets' columns. `formula_like` is a name that a spreadsheet would evaluate, if any."""
 
     n_sets: int
     n_tested: int
     n_significant: int
     threshold: float
-    top: list[TopSet]
+    top: dict[str, np.ndarray]
     notes: dict[str, int]
     formula_like: str
 
@@ -88,10 +76,9 @@ def _tested(results: Location, headline: str, *names: str) -> Iterator[tuple[np.
             yield start + keep, np.clip(chunk[keep], 0, LARGEST), *columns
 
 
-def _records(results: Location, record: type, rows: np.ndarray) -> list[Any]:
-    """The given rows as instances of a dataclass whose fields name arrays."""
-    columns = [Array.open(results / name).take(rows) for name in record.__annotations__]
-    return [record(*fields) for fields in zip(*columns, strict=True)]
+def _leads(results: Location, rows: np.ndarray) -> list[Lead]:
+    columns = [Array.open(results / name).take(rows) for name in Lead.__annotations__]
+    return [Lead(*fields) for fields in zip(*columns, strict=True)]
 
 
 def summarise_variants(results: Location) -> VariantSummary:
@@ -134,7 +121,7 @@ def summarise_variants(results: Location) -> VariantSummary:
         manhattan=manhattan,
         locus_threshold=finder.threshold,
         loci=loci,
-        leads=_records(results, Lead, np.array([locus.row for locus in loci], int)),
+        leads=_leads(results, np.array([locus.row for locus in loci], int)),
     )
 
 
@@ -156,5 +143,5 @@ def summarise_sets(results: Location) -> SetSummary | None:
     formulas = (
         name for index in range(names.n_chunks) for name in names.read_chunk(index) if name.startswith(_FORMULA_SIGNS)
     )
-    top = _records(results, TopSet, top_rows)
+    top = {f.heading: Array.open(results / f.array).take(top_rows) for f in set_fields() if is_group(results / f.array)}
     return SetSummary(note.shape[0], n_tested, n_significant, threshold, top, notes, next(formulas, ""))

@@ -5,9 +5,9 @@ import xarray
 
 from bcmap.options import Path
 from bcmap.results.folder import OutputFolder
-from bcmap_storage.arrays import read_json
-from bcmap_storage.location import locate
-from bcmap_storage.zarr_store import ReadOnlyStore
+from bcmap_storage.locations import locate
+from bcmap_storage.zarr_io.adapter import ReadOnlyStore
+from bcmap_storage.zarr_io.arrays import read_json
 
 _BY_TRAIT = ("trait_types", "n_per_trait", "heritability_on_boundary")
 _NUMBERS_BY_TRAIT = ("cases", "heritability", "heritability_standard_error", "residual_variance")

@@ -10,10 +10,10 @@ import numpy as np
 from bcmap.errors import InputError, StoreError
 from bcmap.results.folder import FORMAT_VERSION, OutputFolder, versions
 from bcmap.results.text import format_rows
-from bcmap_storage.arrays import read_json, write_json
 from bcmap_storage.fingerprint import fingerprint
-from bcmap_storage.location import Location
+from bcmap_storage.locations import Location
 from bcmap_storage.store.manifest import check_format
+from bcmap_storage.zarr_io.arrays import read_json, write_json
 
 
 @dataclass(frozen=True)

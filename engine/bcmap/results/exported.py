@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from bcmap.errors import InputError
-from bcmap_storage.arrays import damaged, read_json, write_json
-from bcmap_storage.location import Location
+from bcmap_storage.locations import Location
 from bcmap_storage.store.manifest import check_format
+from bcmap_storage.zarr_io.arrays import damaged, read_json, write_json
 
 log = logging.getLogger("bcmap")
 

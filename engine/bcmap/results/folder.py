@@ -13,10 +13,10 @@ from bcmap.errors import BcmapError, InputError
 from bcmap.results.exported import DEFAULT_FOLDER, ExportFolder, warn_of_old_indexes
 from bcmap.results.logfile import LogFile
 from bcmap.runtime.logs import recorded_log
-from bcmap_storage.arrays import read_json, write_json
-from bcmap_storage.location import Location, locate
-from bcmap_storage.lock import confirm, writing
+from bcmap_storage.locations import Location, locate
+from bcmap_storage.locking.lock import confirm, writing
 from bcmap_storage.store.manifest import check_format
+from bcmap_storage.zarr_io.arrays import read_json, write_json
 
 log = logging.getLogger("bcmap")
 

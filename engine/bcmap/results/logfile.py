@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 from bcmap.errors import BcmapError
-from bcmap_storage.location import Location
-from bcmap_storage.lock import confirm
+from bcmap_storage.locations import Location
+from bcmap_storage.locking.lock import confirm
 
 _SAVE_SECONDS = 2.0
 

@@ -8,9 +8,9 @@ from functools import partial
 import numpy as np
 
 from bcmap.results.strings import Strings
-from bcmap_storage.arrays import Array
-from bcmap_storage.location import Location
-from bcmap_storage.transfers import AT_ONCE, ahead
+from bcmap_storage.locations import Location
+from bcmap_storage.locations.transfers import AT_ONCE, ahead
+from bcmap_storage.zarr_io.arrays import Array
 
 _NAMED_ORDER = {"X": 0, "Y": 1, "XY": 2, "M": 3, "MT": 3}
 _SAMPLED = 1 / 256

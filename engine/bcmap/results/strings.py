@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from bcmap.kernels.jit import kernel
-from bcmap_storage.arrays import Array
+from bcmap_storage.zarr_io.arrays import Array
 
 
 @dataclass(frozen=True)

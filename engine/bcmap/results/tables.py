@@ -8,76 +8,31 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from bcmap.association.sets import SetResult
-from bcmap.association.variants import METHODS, VariantResults
+from bcmap.association.variants import Results
+from bcmap.results.schema import SETS, VARIANTS, Field, set_fields, variant_fields
 from bcmap.results.strings import Strings
 from bcmap.results.text import BGZF_END, bgzf, format_rows
-from bcmap_storage.arrays import TEXT, Array, read_json, read_object, write_array, write_group, write_json
-from bcmap_storage.location import Location
+from bcmap_storage.locations import Location
+from bcmap_storage.locations.transfers import ahead, together
 from bcmap_storage.store.reader import VariantTable
-from bcmap_storage.transfers import ahead, together
+from bcmap_storage.zarr_io.arrays import TEXT, Array, read_json, read_object, write_array, write_group, write_json
 
-_COLUMNS = {
-    "chromosome": TEXT,
-    "base_pair_location": "int64",
-    "effect_allele": TEXT,
-    "other_allele": TEXT,
-    "effect_allele_frequency": "float64",
-    "variant_id": TEXT,
-    "n": "int32",
-    "chi2": "float64",
-    "df": "int32",
-    "neg_log_10_p_value": "float64",
-    "method": TEXT,
-    "neg_log_10_p_asymptotic": "float64",
-    "neg_log_10_p_jasper": "float64",
-}
-_PER_TRAIT = {"beta": "beta", "standard_error": "standard_error", "neg_log_10_p_trait": "neg_log_10_p"}
-_ZARR_PER_TRAIT = dict.fromkeys(_PER_TRAIT, "float64") | {
-    "effect_allele_frequency_trait": "float32",
-    "n_trait": "int32",
-}
 _PIECES_AHEAD = 8
-_SET_P_VALUES = ("neg_log_10_p_value", "neg_log_10_p_va", "neg_log_10_p_ve", "neg_log_10_p_avg")
-
-
-class Column(NamedTuple):
-    """A column of a table, the array of `results.zarr` that it shows, and its trait's number if it has one."""
-
-    heading: str
-    array: str
-    trait: int | None = None
-
-    def of(self, values: Any) -> Any:
-        """This column's part of its array's `values`."""
-        return values if self.trait is None else values[:, self.trait]
-
-
-def variant_columns(traits: list[str]) -> list[Column]:
-    own = [
-        Column(f"{prefix}_{trait}", array, number)
-        for number, trait in enumerate(traits)
-        for array, prefix in _PER_TRAIT.items()
-    ]
-    return [*(Column(name, name) for name in _COLUMNS), *own, Column("note", "note")]
-
-
-def variant_header(traits: list[str]) -> list[str]:
-    return [column.heading for column in variant_columns(traits)]
 
 
 @dataclass(frozen=True)
 class ResultWriter:
-    """`work` holds the pieces until the end. `notes` gives the text for each code of `VariantResults.note`."""
+    """`work` holds the pieces until the end. `notes` gives the text for each code of the column `note`."""
 
     folder: Location
     work: Location
     traits: list[str]
-    notes: np.ndarray
+    notes: tuple[str, ...]
     n_variants: int
     part_variants: int
 
@@ -87,25 +42,24 @@ class ResultWriter:
 
     def arrays(self) -> dict[str, Array]:
         root, rows, size = self.folder / "results.zarr", self.part_variants, self.n_variants
-        kinds = _COLUMNS | {"note": TEXT, "info": "float32"}
-        arrays = {name: Array(root / name, (size,), dtype, rows, ("variant",)) for name, dtype in kinds.items()}
-        for name, dtype in _ZARR_PER_TRAIT.items():
-            arrays[name] = Array(root / name, (size, len(self.traits)), dtype, rows, ("variant", "trait"))
-        return arrays
+        forms = {False: ((size,), ("variant",)), True: ((size, len(self.traits)), ("variant", "trait"))}
+        return {
+            c.name: Array(root / c.name, forms[bool(c.prefix)][0], c.dtype, rows, forms[bool(c.prefix)][1])
+            for c in VARIANTS
+        }
 
     def unfinished_parts(self) -> list[int]:
         present = set(self.work.children())
         return [part for part in range(self.n_parts) if f"variants-{part}.json" not in present]
 
-    def write_part(self, part: int, table: VariantTable, rows: np.ndarray, results: VariantResults) -> None:
-        described = _describe(table, rows)
-        described["method"] = Strings.of(METHODS).take(results.method)
-        described["note"] = Strings.of(self.notes).take(results.note)
-        values: dict[str, Any] = vars(results) | described
-        text = bgzf(format_rows([column.of(values[column.array]) for column in variant_columns(self.traits)]))
+    def write_part(self, part: int, table: VariantTable, rows: np.ndarray, results: Results) -> None:
+        labels = {column.name: column.labels for column in VARIANTS if column.labels} | {"note": self.notes}
+        values: dict[str, Any] = results | {name: Strings.of(labels[name]).take(results[name]) for name in labels}
+        values |= _describe(table, rows)
+        text = bgzf(format_rows([field.of(values[field.array]) for field in variant_fields(self.traits)]))
         writes = [partial(_write_column, array, part, values[name]) for name, array in self.arrays().items()]
         together([*writes, partial((self.work / f"variants-{part}.gz").write, text)], remote=self.folder.is_remote)
-        counts = {"methods": _tally(METHODS, results.method), "notes": _tally(self.notes, results.note)}
+        counts = {f"{name}s": _tally(labels[name], results[name]) for name in ("method", "note")}
         write_json(self.work / f"variants-{part}.json", counts)
 
     def finish(self, sets: dict[str, SetResult], attributes: dict[str, Any]) -> None:
@@ -120,15 +74,23 @@ class ResultWriter:
         together([array.write_metadata for array in arrays.values()], remote=remote)
         arrays["trait"] = write_array(root / "trait", np.array(self.traits, object), ("trait",))
         if sets:
-            columns = _set_columns(sets)
-            (self.folder / "sets.tsv").write("\t".join(columns).encode() + b"\n" + format_rows(list(columns.values())))
-            names = {name if name == "set" else f"set_{name}": values for name, values in columns.items()}
-            writes = [partial(write_array, root / name, values, ("set",)) for name, values in names.items()]
-            arrays.update(zip(names, together(writes, remote=remote), strict=True))
+            found, fields = list(sets.values()), set_fields()
+            each = (
+                list(sets),
+                [r.n_variants for r in found],
+                *zip(*(r.p_values for r in found), strict=True),
+                [r.note for r in found],
+            )
+            columns = [np.array(one, object if c.dtype == TEXT else c.dtype) for one, c in zip(each, SETS, strict=True)]
+            (self.folder / "sets.tsv").write(_header(fields) + format_rows(columns))
+            writes = [
+                partial(write_array, root / f.array, one, ("set",)) for f, one in zip(fields, columns, strict=True)
+            ]
+            arrays.update(zip((field.array for field in fields), together(writes, remote=remote), strict=True))
         write_group(root, attributes | totals, consolidate=arrays)
         # Last, because workflow managers take this file to mean that the scan is done.
         with (self.folder / "variants.tsv.gz").writer() as file:
-            file.write(bgzf("\t".join(variant_header(self.traits)).encode() + b"\n"))
+            file.write(bgzf(_header(variant_fields(self.traits))))
             for text in ahead((partial(read_object, piece) for piece in pieces), _PIECES_AHEAD if remote else 0):
                 file.write(text)
             file.write(BGZF_END)
@@ -154,15 +116,9 @@ def _write_column(array: Array, part: int, values: Any) -> None:
         array.write_chunk(part, values)
 
 
-def _tally(labels: np.ndarray, codes: np.ndarray) -> dict[str, int]:
+def _tally(labels: tuple[str, ...], codes: np.ndarray) -> dict[str, int]:
     return {labels[code]: count for code, count in enumerate(np.bincount(codes).tolist()) if code and count}
 
 
-def _set_columns(sets: dict[str, SetResult]) -> dict[str, np.ndarray]:
-    results = list(sets.values())
-    return {
-        "set": np.array(list(sets), object),
-        "n_variants": np.array([result.n_variants for result in results], np.int32),
-        **dict(zip(_SET_P_VALUES, np.array([result.p_values for result in results]).T, strict=True)),
-        "note": np.array([result.note for result in results], object),
-    }
+def _header(fields: list[Field]) -> bytes:
+    return "\t".join(field.heading for field in fields).encode() + b"\n"

@@ -13,6 +13,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from bcmap.errors import AnalysisError
+from bcmap.runtime.budget import available_cores
 
 log = logging.getLogger("bcmap")
 
@@ -35,7 +36,14 @@ class Cluster:
                 self._shared, self._sent = shared, self._client.submit(pickle.loads, data, key=_key("shared"))
         return self._sent
 
-    def run(self, function: Task, shared: Any, items: Sequence[Any], finish: Callable[[int, Any], None]) -> None:
+    def run(
+        self,
+        function: Task,
+        shared: Any,
+        items: Sequence[Any],
+        finish: Callable[[int, Any], None],
+        last: Callable[[], Any] | None,
+    ) -> Any:
         from distributed import KilledWorker, as_completed
 
         common, name = self._send(shared), _key(function.__name__.strip("_"))
@@ -43,14 +51,22 @@ class Cluster:
         task = partial(_run_on_worker, function)
         futures = self._client.map(task, [common] * len(items), list(items), key=list(numbers))
         pending = as_completed(futures, loop=self._client.loop)
+        final = last and self._client.submit(after, last, None, futures, key=_key(f"{name}-last"))
         del futures  # So that each result is released once it has been received.
         try:
             for future in pending:
                 finish(numbers[future.key], future.result())
+            return final and final.result()
         except KilledWorker as error:
             raise AnalysisError(f"The cluster's workers keep dying, most often for lack of memory: {error}") from error
         finally:
             self._client.cancel(list(pending.futures))
+
+
+def after(last: Callable[[], Any] | None, threads: int | None, _: object) -> Any:
+    """The task that waits for all the others. It has BLAS to itself."""
+    with threadpool_limits(threads or available_cores()):
+        return last and last()
 
 
 def _key(prefix: str) -> str:

@@ -18,10 +18,10 @@ from threadpoolctl import threadpool_limits
 
 from bcmap.options import Resources
 from bcmap.runtime.budget import Budget, available_cores, machine_memory
-from bcmap.runtime.cluster import Cluster, Task, cluster_at
+from bcmap.runtime.cluster import Cluster, Task, after, cluster_at
 from bcmap.runtime.progress import progress
+from bcmap_storage.locations.transfers import computing, waits_so_far
 from bcmap_storage.store.prefetch import PREFETCH_BYTES
-from bcmap_storage.transfers import computing, waits_so_far
 
 _TASKS_PER_THREAD = 4  # With data in a bucket. One computes while the others wait for it.
 
@@ -53,6 +53,12 @@ class Executor:
         self._each(label, function, shared, items, results.__setitem__, task_bytes)
         return results
 
+    def map_then(
+        self, label: str, function: Task, shared: Any, items: Sequence[Any], task_bytes: int, last: Callable[[], Any]
+    ) -> Any:
+        """The result of `last`, which follows the tasks in their graph, on a worker if there is a cluster."""
+        return self._each(label, function, shared, items, lambda *_: None, task_bytes, last)
+
     def sum(
         self, label: str, function: Task, shared: Any, items: Sequence[Any], shape: tuple[int, ...], task_bytes: int
     ) -> np.ndarray:
@@ -74,10 +80,11 @@ class Executor:
         items: Sequence[Any],
         receive: Callable[[int, Any], None],
         task_bytes: int = 0,
-    ) -> None:
+        last: Callable[[], Any] | None = None,
+    ) -> Any:
         """Like `map`, but hand each result with its item's number to `receive`, from any thread, and keep none."""
-        if not items:
-            return
+        if not (items or last):
+            return None
         with progress(label, len(items)) as advance:
 
             def finish(number: int, result: Any) -> None:
@@ -85,17 +92,17 @@ class Executor:
                 advance()
 
             if self.cluster is not None:
-                self.cluster.run(function, shared, items, finish)
-                return
+                return self.cluster.run(function, shared, items, finish, last)
             self.budget.require(task_bytes, label)
             workers, cores = self._tasks_at_once(len(items), task_bytes), threading.Semaphore(self.threads)
-            graph = {
+            graph: dict[tuple[str, int], tuple] = {
                 (label, number): (partial(_run_here, cores, function, shared, item, partial(finish, number)),)
                 for number, item in enumerate(items)
             }
+            graph[label, -1] = (partial(after, last, min(self.threads, available_cores())), list(graph))
             # Leaving the pool waits for running tasks, so none still writes after an error has been reported.
             with threadpool_limits(1), ThreadPoolExecutor(workers) as pool:
-                dask.threaded.get(graph, list(graph), pool=pool)
+                return dask.threaded.get(graph, (label, -1), pool=pool)
 
     def _tasks_at_once(self, n_tasks: int, task_bytes: int) -> int:
         """More than there are threads once this analysis has used a bucket; `threads` of them compute at a time."""

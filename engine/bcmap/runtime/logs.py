@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from bcmap_storage.urls import without_credentials
+from bcmap_storage.locations.urls import without_credentials
 
 log = logging.getLogger("bcmap")
 

@@ -10,8 +10,8 @@ from bcmap.simulation.checks import check_count
 from bcmap.simulation.genome import WORD_BITS, Genome
 from bcmap.simulation.pedigree import NOBODY, Pedigree
 from bcmap.simulation.seeds import Stream, generator
-from bcmap_storage.calls import Encoding
 from bcmap_storage.fingerprint import fingerprint
+from bcmap_storage.genotypes.calls import Encoding
 from bcmap_storage.sources.base import Samples, Variants
 
 _ALGORITHM_VERSION = 1  # Raise it when a seed comes to give other genotypes.

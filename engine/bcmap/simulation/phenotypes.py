@@ -13,8 +13,8 @@ from bcmap.simulation.planting import Truth, plant
 from bcmap.simulation.polygenic import CausalRegion, CausalVariants
 from bcmap.simulation.seeds import Stream, generator
 from bcmap.simulation.traits import Ascertainment, Traits
-from bcmap_storage.calls import to_float
 from bcmap_storage.errors import InputError
+from bcmap_storage.genotypes.calls import to_float
 from bcmap_storage.sources.base import FEMALE, MALE, GenotypeSource
 
 _MAJOR_VARIANT = Genome(n_variants=1, n_chromosomes=1, frequencies=(0.2, 0.8))

@@ -8,8 +8,8 @@ from bcmap.simulation.checks import check_count
 from bcmap.simulation.genome import set_name
 from bcmap.simulation.polygenic import COMMON_MAF, CausalRegion
 from bcmap.simulation.traits import PlantedSet, PlantedVariant, Traits
-from bcmap_storage.calls import to_float
 from bcmap_storage.errors import InputError
+from bcmap_storage.genotypes.calls import to_float
 from bcmap_storage.sources.base import GenotypeSource
 
 _CANDIDATES = 1000

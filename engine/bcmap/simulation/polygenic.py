@@ -9,9 +9,9 @@ import numpy as np
 from bcmap.runtime.progress import progress
 from bcmap.simulation.genome import WORD_BITS
 from bcmap.simulation.genotypes import SimulatedGenotypes
-from bcmap_storage.calls import allele_counts, from_float, to_float
-from bcmap_storage.contigs import find_contig
 from bcmap_storage.errors import InputError
+from bcmap_storage.genotypes.calls import allele_counts, from_float, to_float
+from bcmap_storage.genotypes.contigs import find_contig
 from bcmap_storage.sources.base import GenotypeSource
 
 COMMON_MAF = 0.05

@@ -15,8 +15,8 @@ from bcmap.simulation.phenotypes import TraitSimulator
 from bcmap.simulation.planting import Truth
 from bcmap.simulation.seeds import Stream
 from bcmap.simulation.traits import Traits
-from bcmap_storage.location import Location, PathLike, locate
-from bcmap_storage.plink_writer import write_plink
+from bcmap_storage.locations import Location, PathLike, locate
+from bcmap_storage.sources.plink_writer import write_plink
 
 TRUTH_FORMAT_VERSION = 1
 
@@ -103,7 +103,17 @@ class Study:
 def simulate_study(
     population: Population | None = None, genome: Genome | None = None, traits: Traits | None = None, *, seed: int = 0
 ) -> Study:
-    """Simulate a study as in section 3.5.1. With ascertainment, `population` is the pool that samples are kept from."""
+    """Simulate a study as in section 3.5.1 of Wei (2025).
+
+    Parameters
+    ----------
+    population, genome, traits
+        The design. With ascertainment, `population` is the pool that samples are kept from.
+
+    Examples
+    --------
+    >>> simulate_study(Population(n_samples=2000), seed=1).write("study")
+    """
     population = population or Population()
     everyone = SimulatedGenotypes(simulate_pedigree(population, seed=seed), genome or Genome(), seed)
     return _draw(everyone, TraitSimulator(everyone, traits or Traits()), population, seed)

@@ -11,8 +11,8 @@ from scipy import sparse
 
 from bcmap.kernels.jit import kernel
 from bcmap.kernels.small_matrices import dot
+from bcmap.kinship.eigen import blocks_of
 from bcmap.kinship.families import bounded_families
-from bcmap.kinship.spectrum import blocks_of
 
 _MAX_FAMILY = 128
 _RIDGE = 0.01  # Keeps the regressions stable with twins.

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bcmap.tails.jumps import Jumps, symmetric_power
-from bcmap.tails.saddlepoint import Alleles, Saddlepoint
+from bcmap.kernels.small_matrices import symmetric_power
+from bcmap.tails.cgf import ScoreCgf
+from bcmap.tails.spa import Alleles, Saddlepoint
 
 _LARGE_SCORE = 2.0
 _COUNTS = np.array([1, 2, 3, 5, 8, 12, 18, 27, 40, 70, 130, 300])
@@ -42,18 +43,18 @@ class Shortfall:
 
     @classmethod
     def of(cls, saddlepoint: Saddlepoint) -> "Shortfall":
-        jumps = saddlepoint.jumps
-        root, inverse_root = (symmetric_power(jumps.correlation, power) for power in (0.5, -0.5))
-        rng, people, p = np.random.default_rng(0), jumps.rates @ jumps.points[-1], len(jumps.blur) - 1
-        blur = symmetric_power(jumps.blur[:-1, :-1] + 1e-300 * np.eye(p), 0.5)
+        cgf = saddlepoint.cgf
+        root, inverse_root = (symmetric_power(cgf.correlation, power) for power in (0.5, -0.5))
+        rng, people, p = np.random.default_rng(0), cgf.rates @ cgf.points[-1], len(cgf.within_cell) - 1
+        within_cell = symmetric_power(cgf.within_cell[:-1, :-1] + 1e-300 * np.eye(p), 0.5)
         carriers, matrices = _COUNTS[: max(np.searchsorted(_COUNTS, people / 4), 1)], []
         for count in carriers:
-            sums, used = _draw(jumps, count, rng)
+            sums, used = _draw(cgf, count, rng)
             size = sums[:, -1]
-            scores = sums[:, :-1] + np.sqrt(used)[:, None] * rng.standard_normal((_DRAWS, p)) @ blur
+            scores = sums[:, :-1] + np.sqrt(used)[:, None] * rng.standard_normal((_DRAWS, p)) @ within_cell
             scores = scores @ inverse_root * np.sqrt(people / size)[:, None]
             values, large = scores.copy(), is_large(scores)
-            rates = np.tile(jumps.rates, (len(large), 1))
+            rates = np.tile(cgf.rates, (len(large), 1))
             alleles = Alleles(np.minimum(size[large] / (2 * people), 0.5), np.full(len(large), 2.0), rates)
             values[large] = normalised(saddlepoint, scores[large], root, alleles)
             # The scores' own second moment is known to be I, which makes it a control variate.
@@ -72,9 +73,9 @@ class Shortfall:
         return np.sum(np.transpose(within) * np.minimum(self.carriers[-1] / carriers, 1), axis=1)
 
 
-def _draw(jumps: Jumps, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def _draw(cgf: ScoreCgf, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Sums of random jumps, each taken until it has `count` carriers, and how many jumps each needed."""
-    pool = jumps.points.T[rng.choice(len(jumps.rates), _POOL, p=jumps.rates / jumps.rates.sum())]
+    pool = cgf.points.T[rng.choice(len(cgf.rates), _POOL, p=cgf.rates / cgf.rates.sum())]
     running, largest = np.cumsum(pool, axis=0), pool[:, -1].max()
     sums, used = np.zeros((_DRAWS, pool.shape[1])), np.zeros(_DRAWS)
     while len(short := np.flatnonzero(sums[:, -1] + 0.5 < count)):

@@ -10,8 +10,8 @@ from scipy import sparse
 
 from bcmap_storage.errors import InputError
 from bcmap_storage.kinship.request import Request
-from bcmap_storage.location import Location
-from bcmap_storage.text import quote
+from bcmap_storage.locations import Location
+from bcmap_storage.text.lines import quote
 
 log = logging.getLogger("bcmap.storage")
 

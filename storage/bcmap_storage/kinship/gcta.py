@@ -13,8 +13,8 @@ from bcmap_storage.kinship.people import People, read_id_list, require_everyone
 from bcmap_storage.kinship.request import Request
 from bcmap_storage.kinship.rows import parse_index, parse_value, read_rows, wrong_width
 from bcmap_storage.kinship.scale import factor_from_diagonal, factor_from_entries
-from bcmap_storage.location import Location, input_file
-from bcmap_storage.text import quote
+from bcmap_storage.locations import Location, input_file
+from bcmap_storage.text.lines import quote
 
 
 def read_dense(location: Location, request: Request) -> np.ndarray:

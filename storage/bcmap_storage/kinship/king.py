@@ -18,9 +18,9 @@ from bcmap_storage.kinship.entries import Collector, Entries
 from bcmap_storage.kinship.people import People, report_unlisted
 from bcmap_storage.kinship.request import Request
 from bcmap_storage.kinship.rows import Row, parse_value, read_rows, wrong_width
-from bcmap_storage.location import Location
+from bcmap_storage.locations import Location
 from bcmap_storage.tables.header import heading_key
-from bcmap_storage.text import quote
+from bcmap_storage.text.lines import quote
 
 log = logging.getLogger("bcmap.storage")
 

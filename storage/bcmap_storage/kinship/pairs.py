@@ -11,9 +11,9 @@ from bcmap_storage.kinship.people import People, report_unlisted, require_everyo
 from bcmap_storage.kinship.request import Request
 from bcmap_storage.kinship.rows import number_or_none, parse_value, read_rows, wrong_width
 from bcmap_storage.kinship.scale import factor_from_entries
-from bcmap_storage.location import Location
+from bcmap_storage.locations import Location
 from bcmap_storage.tables.header import heading_key
-from bcmap_storage.text import quote
+from bcmap_storage.text.lines import quote
 
 log = logging.getLogger("bcmap.storage")
 

@@ -13,10 +13,10 @@ from bcmap_storage.kinship.descent import NOBODY, find_loop, generations, relati
 from bcmap_storage.kinship.people import People, require_everyone
 from bcmap_storage.kinship.request import Request
 from bcmap_storage.kinship.rows import read_rows, wrong_width
-from bcmap_storage.location import Location
+from bcmap_storage.locations import Location
 from bcmap_storage.tables.header import heading_key
 from bcmap_storage.tables.matching import loose_spelling
-from bcmap_storage.text import quote
+from bcmap_storage.text.lines import quote
 
 log = logging.getLogger("bcmap.storage")
 

@@ -9,10 +9,10 @@ import numpy as np
 from bcmap_storage.errors import InputError
 from bcmap_storage.kinship.request import Request
 from bcmap_storage.kinship.rows import read_rows, wrong_width
-from bcmap_storage.location import Location
+from bcmap_storage.locations import Location
 from bcmap_storage.tables.header import heading_key
 from bcmap_storage.tables.matching import example_ids, near_misses
-from bcmap_storage.text import listed, normal, quote
+from bcmap_storage.text.lines import listed, normal, quote
 
 log = logging.getLogger("bcmap.storage")
 

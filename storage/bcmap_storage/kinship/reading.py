@@ -9,7 +9,7 @@ from scipy import sparse
 from bcmap_storage.errors import InputError
 from bcmap_storage.kinship import gcta, king, matrix_market, pairs, pedigree
 from bcmap_storage.kinship.request import Request, Require, Scale
-from bcmap_storage.location import Location, PathLike, input_file, locate
+from bcmap_storage.locations import Location, PathLike, input_file, locate
 from bcmap_storage.sources.base import Samples
 
 log = logging.getLogger("bcmap.storage")

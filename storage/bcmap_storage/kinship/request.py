@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from bcmap_storage.location import Location
+from bcmap_storage.locations import Location
 from bcmap_storage.sources.base import Samples
 
 Scale = Literal["auto", "relationship", "kinship"]

@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterator
 
 from bcmap_storage.errors import InputError
-from bcmap_storage.location import Location
-from bcmap_storage.text import DELIMITERS, WHITESPACE, numbered_lines, quote, split_fields
+from bcmap_storage.locations import Location
+from bcmap_storage.text.lines import DELIMITERS, WHITESPACE, numbered_lines, quote, split_fields
 
 Row = tuple[int, list[str]]
 

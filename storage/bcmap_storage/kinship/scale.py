@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from bcmap_storage.errors import InputError
 from bcmap_storage.kinship.entries import Entries
 from bcmap_storage.kinship.request import Scale
-from bcmap_storage.location import Location
+from bcmap_storage.locations import Location
 
 log = logging.getLogger("bcmap.storage")
 

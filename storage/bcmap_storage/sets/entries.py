@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 
 from bcmap_storage.errors import InputError
-from bcmap_storage.location import Location
+from bcmap_storage.locations import Location
 from bcmap_storage.sets.model import ListedSets, checked_name
-from bcmap_storage.text import WHITESPACE, is_comment, numbered_lines, quote, split_fields
+from bcmap_storage.text.lines import WHITESPACE, is_comment, numbered_lines, quote, split_fields
 
 _PENDING = 1 << 16
 

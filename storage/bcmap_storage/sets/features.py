@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from urllib.parse import unquote
 
 from bcmap_storage.errors import InputError
-from bcmap_storage.location import Location
+from bcmap_storage.locations import Location
 from bcmap_storage.sets.model import checked_name
 from bcmap_storage.sets.regions import parse_range
-from bcmap_storage.text import is_comment, numbered_lines, quote, split_fields, trim
+from bcmap_storage.text.lines import is_comment, numbered_lines, quote, split_fields, trim
 
 _GFF3_START = re.compile(r'[\s"]*[^\s=;"]+=')
 _GTF_PAIR = re.compile(r'(?:^|;)\s*(gene\w*|transcript_id|biotype) +(?:"([^"]*)"|([^\s;]+))|"[^"]*"')

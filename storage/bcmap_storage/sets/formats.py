@@ -4,11 +4,11 @@ import re
 from enum import Enum
 from itertools import islice
 
-from bcmap_storage.location import Location
+from bcmap_storage.locations import Location
 from bcmap_storage.sets.entries import words
 from bcmap_storage.sets.regions import NUMBER_LIKE
 from bcmap_storage.sets.saige import LINE_KINDS
-from bcmap_storage.text import numbered_lines
+from bcmap_storage.text.lines import numbered_lines
 
 _LINES = 30
 _CHROMOSOME = re.compile(r"chr[\dXYMZWU].*|\d\d?[LR]?|[XYZW]|XY|MT?|PAR[12]", re.IGNORECASE)

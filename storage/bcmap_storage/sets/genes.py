@@ -5,12 +5,12 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
-from bcmap_storage.contigs import canonical_contig
 from bcmap_storage.errors import InputError
-from bcmap_storage.location import Location
+from bcmap_storage.genotypes.contigs import canonical_contig
+from bcmap_storage.locations import Location
 from bcmap_storage.sets.features import Feature, FeatureReader
 from bcmap_storage.sets.model import Region, VariantSet
-from bcmap_storage.text import quote
+from bcmap_storage.text.lines import quote
 
 log = logging.getLogger("bcmap.storage")
 

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bcmap_storage.errors import InputError
-from bcmap_storage.location import Location
+from bcmap_storage.locations import Location
 from bcmap_storage.sets.entries import with_closed_commas, worded_lines
 from bcmap_storage.sets.model import ListedSets, checked_name
-from bcmap_storage.text import listed, quote
+from bcmap_storage.text.lines import listed, quote
 
 log = logging.getLogger("bcmap.storage")
 

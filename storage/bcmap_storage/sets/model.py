@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 
 from bcmap_storage.errors import InputError
-from bcmap_storage.location import PathLike
-from bcmap_storage.text import quote
+from bcmap_storage.locations import PathLike
+from bcmap_storage.text.lines import quote
 
 _CONTROL = re.compile(r"[\x00-\x1f]")
 

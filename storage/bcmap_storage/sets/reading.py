@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from bcmap_storage.errors import InputError
-from bcmap_storage.location import Location, PathLike, input_file
+from bcmap_storage.locations import Location, PathLike, input_file
 from bcmap_storage.sets.formats import Format, is_bed, recognise
 from bcmap_storage.sets.genes import read_genes
 from bcmap_storage.sets.masks import read_masks

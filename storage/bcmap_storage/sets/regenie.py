@@ -12,11 +12,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bcmap_storage.errors import InputError
-from bcmap_storage.location import Location
+from bcmap_storage.locations import Location
 from bcmap_storage.sets.entries import ListBuilder, TextColumn, with_closed_commas, worded_lines
 from bcmap_storage.sets.masks import UNANNOTATED, Annotated, Masks, apply_masks
 from bcmap_storage.sets.model import ListedSets, checked_name
-from bcmap_storage.text import quote
+from bcmap_storage.text.lines import quote
 
 log = logging.getLogger("bcmap.storage")
 

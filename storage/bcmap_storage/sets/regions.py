@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from decimal import Decimal
 
 from bcmap_storage.errors import InputError
-from bcmap_storage.location import Location
+from bcmap_storage.locations import Location
 from bcmap_storage.sets.model import Region, VariantSet, checked_name
-from bcmap_storage.text import DELIMITERS, WHITESPACE, is_comment, numbered_lines, quote, split_fields
+from bcmap_storage.text.lines import DELIMITERS, WHITESPACE, is_comment, numbered_lines, quote, split_fields
 
 log = logging.getLogger("bcmap.storage")
 

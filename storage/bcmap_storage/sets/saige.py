@@ -8,12 +8,12 @@ from itertools import count
 import numpy as np
 
 from bcmap_storage.errors import InputError
-from bcmap_storage.lists import parse_weight
-from bcmap_storage.location import Location
+from bcmap_storage.locations import Location
 from bcmap_storage.sets.entries import ListBuilder, worded_lines, words
 from bcmap_storage.sets.masks import Annotated, Masks, apply_masks
 from bcmap_storage.sets.model import ListedSets
-from bcmap_storage.text import numbered_lines, quote, trim
+from bcmap_storage.text.lines import numbered_lines, quote, trim
+from bcmap_storage.text.lists import parse_weight
 
 log = logging.getLogger("bcmap.storage")
 

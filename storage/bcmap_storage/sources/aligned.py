@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bcmap_storage import calls
 from bcmap_storage.errors import InputError
+from bcmap_storage.genotypes import calls
 from bcmap_storage.sources.base import GenotypeSource, reading_cost
 from bcmap_storage.sources.matching import UNKNOWN_ALLELES, VariantMatch, named
 

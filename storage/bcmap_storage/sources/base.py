@@ -7,8 +7,8 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from bcmap_storage.calls import Encoding
-from bcmap_storage.location import Location
+from bcmap_storage.genotypes.calls import Encoding
+from bcmap_storage.locations import Location
 
 MALE, FEMALE = 1, 2
 SEXES = dict.fromkeys(["1", "1.0", "m", "male"], MALE) | dict.fromkeys(["2", "2.0", "f", "female"], FEMALE)
@@ -88,7 +88,7 @@ class GenotypeSource(Protocol):
     def variants(self, start: int, stop: int) -> Variants: ...
 
     def genotypes(self, start: int, stop: int) -> np.ndarray:
-        """Rows in `encoding` (see `bcmap_storage.calls`), as wide as the samples need; unused bits are zero."""
+        """Rows in `encoding` (see `genotypes.calls`), as wide as the samples need; unused bits are zero."""
 
 
 class SurveyedSource(Generic[Findings]):

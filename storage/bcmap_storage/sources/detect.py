@@ -7,7 +7,7 @@ import zlib
 from collections.abc import Sequence
 
 from bcmap_storage.errors import InputError
-from bcmap_storage.location import Location, PathLike, input_file, locate
+from bcmap_storage.locations import Location, PathLike, input_file, locate
 from bcmap_storage.sources.base import GenotypeSource, SourceOptions
 from bcmap_storage.sources.bgen.records import is_bgen
 from bcmap_storage.sources.bgen.source import BgenSource

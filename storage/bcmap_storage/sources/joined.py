@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from bcmap_storage import calls
 from bcmap_storage.errors import InputError
 from bcmap_storage.fingerprint import fingerprint
+from bcmap_storage.genotypes import calls
 from bcmap_storage.sources.base import GenotypeSource, Samples, Variants
 
 _CALLS_AT_ONCE = 1 << 20

@@ -11,8 +11,8 @@ from enum import IntEnum
 
 import numpy as np
 
-from bcmap_storage.contigs import find_contig
 from bcmap_storage.errors import InputError
+from bcmap_storage.genotypes.contigs import find_contig
 from bcmap_storage.sources.base import GenotypeSource, Variants
 
 log = logging.getLogger("bcmap.storage")

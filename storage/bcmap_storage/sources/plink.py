@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bcmap_storage.calls import Encoding
 from bcmap_storage.errors import InputError
 from bcmap_storage.fingerprint import fingerprint
-from bcmap_storage.location import Location, input_file
+from bcmap_storage.genotypes.calls import Encoding
+from bcmap_storage.locations import Location, input_file
 from bcmap_storage.sources.base import SEXES, Samples, Variants
 from bcmap_storage.sources.variant_rows import VariantRow, parse_position, variants_of
-from bcmap_storage.text import numbered_lines
+from bcmap_storage.text.lines import numbered_lines
 
 log = logging.getLogger("bcmap.storage")
 

@@ -11,10 +11,10 @@ import numpy as np
 
 from bcmap_storage.errors import InputError
 from bcmap_storage.fingerprint import fingerprint
-from bcmap_storage.location import Location
+from bcmap_storage.locations import Location
 from bcmap_storage.sources.base import SEXES, Samples
 from bcmap_storage.sources.plink import read_fam
-from bcmap_storage.text import WHITESPACE, numbered_lines, quote, split_fields, trim
+from bcmap_storage.text.lines import WHITESPACE, numbered_lines, quote, split_fields, trim
 
 log = logging.getLogger("bcmap.storage")
 

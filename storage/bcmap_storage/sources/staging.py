@@ -13,7 +13,7 @@ from pathlib import Path
 from types import ModuleType
 
 from bcmap_storage.errors import InputError
-from bcmap_storage.location import Location
+from bcmap_storage.locations import Location
 
 log = logging.getLogger("bcmap.storage")
 

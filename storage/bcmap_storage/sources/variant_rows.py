@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
-from bcmap_storage.contigs import canonical_contig
+from bcmap_storage.genotypes.contigs import canonical_contig
 from bcmap_storage.sources.base import Variants
-from bcmap_storage.text import quote
+from bcmap_storage.text.lines import quote
 
 _POSITION = re.compile(r"\d+(\.\d+)?([eE]\+?\d+)?", re.ASCII)
 

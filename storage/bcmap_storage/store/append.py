@@ -6,11 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bcmap_storage.arrays import Array
 from bcmap_storage.errors import InputError
-from bcmap_storage.lists import listed_samples
-from bcmap_storage.location import Location, PathLike, locate
-from bcmap_storage.lock import writing
+from bcmap_storage.locations import Location, PathLike, locate
+from bcmap_storage.locking.lock import writing
 from bcmap_storage.sources.aligned import READ_BYTES, AlignedRows
 from bcmap_storage.sources.base import GenotypeSource, Samples
 from bcmap_storage.sources.matching import match_variants, named
@@ -23,7 +21,9 @@ from bcmap_storage.store.strands import check_strands
 from bcmap_storage.store.writer import Runner, check_samples, source_key, store_table, write_batch
 from bcmap_storage.tables import Table, load_table, match_samples
 from bcmap_storage.tables.layers import report_corrections
-from bcmap_storage.text import composed, listed
+from bcmap_storage.text.lines import composed, listed
+from bcmap_storage.text.lists import listed_samples
+from bcmap_storage.zarr_io.arrays import Array
 
 log = logging.getLogger("bcmap.storage")
 

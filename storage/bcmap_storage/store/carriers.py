@@ -12,11 +12,11 @@ from functools import partial
 
 import numpy as np
 
-from bcmap_storage import calls
-from bcmap_storage.arrays import checked, damaged, read_object, with_checksum
-from bcmap_storage.location import Location
+from bcmap_storage.genotypes import calls
+from bcmap_storage.locations import Location
+from bcmap_storage.locations.transfers import ahead
 from bcmap_storage.store.shards import ShardedCalls
-from bcmap_storage.transfers import ahead
+from bcmap_storage.zarr_io.arrays import checked, damaged, read_object, with_checksum
 
 UNLISTED = -1
 _LONGEST_STEP = (1 << 14) - 1

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from bcmap_storage import calls
-from bcmap_storage.arrays import Array, is_group, write_group
 from bcmap_storage.fingerprint import fingerprint
+from bcmap_storage.genotypes import calls
 from bcmap_storage.store.reader import Store
 from bcmap_storage.store.writer import Runner
+from bcmap_storage.zarr_io.arrays import Array, is_group, write_group
 
 _CHUNK_VARIANTS = 1 << 16
 

@@ -3,11 +3,11 @@
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from bcmap_storage.arrays import group_attributes, is_group, read_json, write_group, write_json
 from bcmap_storage.errors import InputError, StoreError
 from bcmap_storage.fingerprint import fingerprint
-from bcmap_storage.location import Location
-from bcmap_storage.lock import confirm
+from bcmap_storage.locations import Location
+from bcmap_storage.locking.lock import confirm
+from bcmap_storage.zarr_io.arrays import group_attributes, is_group, read_json, write_group, write_json
 
 FORMAT = "bcmap-store"
 FORMAT_VERSION = 1

@@ -5,12 +5,12 @@ The copies are in `derived/`. A store reads the same without them.
 
 import numpy as np
 
-from bcmap_storage import calls
-from bcmap_storage.arrays import is_group
+from bcmap_storage.genotypes import calls
 from bcmap_storage.store.reader import Store
 from bcmap_storage.store.shards import ShardedCalls
 from bcmap_storage.store.view import GenotypeView
 from bcmap_storage.store.writer import Runner
+from bcmap_storage.zarr_io.arrays import is_group
 
 
 def join_small_batches(store: Store, runner: Runner) -> None:

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bcmap_storage.arrays import read_object
+from bcmap_storage.locations.transfers import ahead, together
 from bcmap_storage.store.shards import ShardedCalls
-from bcmap_storage.transfers import ahead, together
+from bcmap_storage.zarr_io.arrays import read_object
 
 WINDOW_BYTES = 4 << 20
 _WINDOWS_AHEAD = 3

@@ -6,15 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
-from bcmap_storage.arrays import Array, group_attributes, is_group
-from bcmap_storage.calls import Encoding
 from bcmap_storage.fingerprint import fingerprint
-from bcmap_storage.location import Location
+from bcmap_storage.genotypes.calls import Encoding
+from bcmap_storage.locations import Location
 from bcmap_storage.sources.base import Samples, Variants
 from bcmap_storage.store.carriers import CarrierLists, lists_location
 from bcmap_storage.store.manifest import Manifest
 from bcmap_storage.store.shards import ShardedCalls
 from bcmap_storage.store.view import GenotypeView
+from bcmap_storage.zarr_io.arrays import Array, group_attributes, is_group
 
 VARIANT_ARRAYS = ("contig", "position", "id", "effect_allele", "other_allele")
 SAMPLE_ARRAYS = ("sample_id", "family_id", "sex")

@@ -1,7 +1,7 @@
 """Removing a store so that an interruption leaves nothing that passes for one with its data."""
 
-from bcmap_storage.location import Location
-from bcmap_storage.lock import writing
+from bcmap_storage.locations import Location
+from bcmap_storage.locking.lock import writing
 
 
 def remove_contents(root: Location) -> None:

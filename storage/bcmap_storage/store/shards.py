@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from bcmap_storage import arrays, calls
-from bcmap_storage.location import Location
+from bcmap_storage.genotypes import calls
+from bcmap_storage.locations import Location
+from bcmap_storage.zarr_io import arrays
 
 CHUNK_VARIANTS: dict[calls.Encoding, int] = {"packed": 256, "dosage": 64}
 ROW_ALIGNMENT = 64  # Elements. Chunks are a multiple of this wide, so that kernels load whole vectors.

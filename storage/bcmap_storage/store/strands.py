@@ -5,10 +5,10 @@ import logging
 import numpy as np
 from scipy.special import ndtri
 
-from bcmap_storage.arrays import Array
 from bcmap_storage.errors import InputError
 from bcmap_storage.sources.matching import VariantMatch, named
 from bcmap_storage.store.reader import Store
+from bcmap_storage.zarr_io.arrays import Array
 
 log = logging.getLogger("bcmap.storage")
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, TypeVar
 
-from bcmap_storage.arrays import Array, group_attributes, is_group
 from bcmap_storage.errors import StoreError
-from bcmap_storage.location import Location
+from bcmap_storage.locations import Location
 from bcmap_storage.store.manifest import Manifest
 from bcmap_storage.store.reader import SAMPLE_ARRAYS, VARIANT_ARRAYS, Store
 from bcmap_storage.store.shards import ShardedCalls
+from bcmap_storage.zarr_io.arrays import Array, group_attributes, is_group
 
 if TYPE_CHECKING:
     from bcmap_storage.store.writer import Runner

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bcmap_storage import calls
-from bcmap_storage.arrays import read_object
+from bcmap_storage.genotypes import calls
 from bcmap_storage.store.prefetch import prefetched
 from bcmap_storage.store.shards import ShardedCalls
+from bcmap_storage.zarr_io.arrays import read_object
 
 
 @dataclass(frozen=True)

@@ -9,18 +9,18 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from bcmap_storage import calls
-from bcmap_storage.arrays import TEXT, Array, is_group, write_array, write_group
 from bcmap_storage.errors import InputError
 from bcmap_storage.fingerprint import fingerprint
-from bcmap_storage.location import Location
-from bcmap_storage.lock import writing
+from bcmap_storage.genotypes import calls
+from bcmap_storage.locations import Location
+from bcmap_storage.locking.lock import writing
 from bcmap_storage.sources.base import GenotypeSource, SurveyedSource, parts_of, reading_cost
 from bcmap_storage.store.carriers import CarrierLists, Lists, lists_location
 from bcmap_storage.store.manifest import FORMAT_VERSION, Manifest, create_root, versions
 from bcmap_storage.store.reader import SAMPLE_ARRAYS, VARIANT_ARRAYS, Store
 from bcmap_storage.store.shards import ShardedCalls
 from bcmap_storage.tables import Table, save_table
+from bcmap_storage.zarr_io.arrays import TEXT, Array, is_group, write_array, write_group
 
 log = logging.getLogger("bcmap.storage")
 

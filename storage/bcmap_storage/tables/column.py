@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from bcmap_storage.errors import InputError
 from bcmap_storage.tables.cells import Cells
 from bcmap_storage.tables.options import TableOptions, values_for
-from bcmap_storage.text import quote
+from bcmap_storage.text.lines import quote
 
 _MISSING = ("", ".", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "#null!", "\\n")
 _MISSING_WITH_REASON = tuple(f".{letter}" for letter in ascii_lowercase + "_")  # Stata and SAS.

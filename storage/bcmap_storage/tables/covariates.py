@@ -16,7 +16,7 @@ from bcmap_storage.tables.numbers import (
     require_numbers,
     without_minus_nine,
 )
-from bcmap_storage.text import normal
+from bcmap_storage.text.lines import normal
 
 log = logging.getLogger("bcmap.storage")
 

@@ -10,12 +10,12 @@ import pyarrow as pa
 from pyarrow import csv
 
 from bcmap_storage.errors import InputError
-from bcmap_storage.location import Location
+from bcmap_storage.locations import Location
 from bcmap_storage.tables.cells import Cells
 from bcmap_storage.tables.header import ROWS_SEARCHED, parse_header
 from bcmap_storage.tables.layout import Layout, find_layout
 from bcmap_storage.tables.options import TableOptions
-from bcmap_storage.text import WHITESPACE, numbered_lines, quote, split_fields
+from bcmap_storage.text.lines import WHITESPACE, numbered_lines, quote, split_fields
 
 log = logging.getLogger("bcmap.storage")
 

@@ -7,7 +7,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from bcmap_storage.errors import InputError
-from bcmap_storage.text import listed, normal, quote, trim
+from bcmap_storage.text.lines import listed, normal, quote, trim
 
 ROWS_SEARCHED = 200
 """The header must be among this many first rows that are not blank."""

@@ -15,7 +15,7 @@ from bcmap_storage.tables.cells import Cells, text_column
 from bcmap_storage.tables.column import missing_texts
 from bcmap_storage.tables.matching import rows_of_samples
 from bcmap_storage.tables.table import Table
-from bcmap_storage.text import normal, quote
+from bcmap_storage.text.lines import normal, quote
 
 log = logging.getLogger("bcmap.storage")
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from bcmap_storage.errors import InputError
 from bcmap_storage.tables.header import is_header, no_id_column
-from bcmap_storage.text import DELIMITERS, WHITESPACE, split_fields
+from bcmap_storage.text.lines import DELIMITERS, WHITESPACE, split_fields
 
 log = logging.getLogger("bcmap.storage")
 

@@ -12,7 +12,7 @@ from bcmap_storage.errors import InputError
 from bcmap_storage.sources.base import Samples
 from bcmap_storage.tables.numbered import is_numbered
 from bcmap_storage.tables.table import Table
-from bcmap_storage.text import composed, listed, quote
+from bcmap_storage.text.lines import composed, listed, quote
 
 log = logging.getLogger("bcmap.storage")
 

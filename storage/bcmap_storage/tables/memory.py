@@ -16,7 +16,7 @@ from bcmap_storage.tables.header import is_header, no_id_column
 from bcmap_storage.tables.numbered import counts_from_zero, is_numbered
 from bcmap_storage.tables.options import Labels
 from bcmap_storage.tables.typed import frame_cells
-from bcmap_storage.text import listed
+from bcmap_storage.text.lines import listed
 
 log = logging.getLogger("bcmap.storage")
 

@@ -11,13 +11,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bcmap_storage.errors import InputError
-from bcmap_storage.location import Location, input_file
+from bcmap_storage.locations import Location, input_file
 from bcmap_storage.tables.cells import Cells
 from bcmap_storage.tables.delimited import read_delimited
 from bcmap_storage.tables.options import DEFAULT_OPTIONS, Labels, TableOptions
 from bcmap_storage.tables.table import Table
 from bcmap_storage.tables.typed import read_parquet
-from bcmap_storage.text import PADDING, quote
+from bcmap_storage.text.lines import PADDING, quote
 
 log = logging.getLogger("bcmap.storage")
 

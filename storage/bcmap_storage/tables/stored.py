@@ -4,13 +4,13 @@ from collections.abc import Collection
 
 import numpy as np
 
-from bcmap_storage.arrays import Array, group_attributes, write_array, write_group
 from bcmap_storage.errors import StoreError
-from bcmap_storage.location import Location
+from bcmap_storage.locations import Location
 from bcmap_storage.tables.cells import Cells, text_column
 from bcmap_storage.tables.header import Header, parse_header
 from bcmap_storage.tables.options import DEFAULT_OPTIONS, TableOptions
 from bcmap_storage.tables.table import Table
+from bcmap_storage.zarr_io.arrays import Array, group_attributes, write_array, write_group
 
 
 def save_table(table: Table, location: Location) -> None:

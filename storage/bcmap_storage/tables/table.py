@@ -13,7 +13,7 @@ from bcmap_storage.tables.covariates import Covariate, read_covariate
 from bcmap_storage.tables.header import is_unnamed, unknown_column
 from bcmap_storage.tables.options import TableOptions
 from bcmap_storage.tables.traits import Trait, TraitKind, read_trait
-from bcmap_storage.text import normal, quote
+from bcmap_storage.text.lines import normal, quote
 
 
 class Table:

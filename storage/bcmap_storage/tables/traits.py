@@ -16,7 +16,7 @@ from bcmap_storage.tables.numbers import (
     without_minus_nine,
 )
 from bcmap_storage.tables.options import values_for
-from bcmap_storage.text import listed
+from bcmap_storage.text.lines import listed
 
 log = logging.getLogger("bcmap.storage")
 

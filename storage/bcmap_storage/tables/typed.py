@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from pyarrow import parquet
 
 from bcmap_storage.errors import InputError
-from bcmap_storage.location import Location
+from bcmap_storage.locations import Location
 from bcmap_storage.tables.cells import Cells, text_column
 from bcmap_storage.tables.header import parse_header
 

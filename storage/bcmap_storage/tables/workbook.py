@@ -13,11 +13,11 @@ import numpy as np
 import openpyxl
 
 from bcmap_storage.errors import InputError
-from bcmap_storage.location import Location
+from bcmap_storage.locations import Location
 from bcmap_storage.tables.cells import Cells, text_column
 from bcmap_storage.tables.header import ROWS_SEARCHED, is_header, no_id_column, parse_header
 from bcmap_storage.tables.options import TableOptions
-from bcmap_storage.text import listed, quote, trim
+from bcmap_storage.text.lines import listed, quote, trim
 
 
 def read_workbook(location: Location, options: TableOptions, columns: Collection[str] | None) -> Cells:

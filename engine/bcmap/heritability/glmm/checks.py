@@ -5,8 +5,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from bcmap.errors import AnalysisError
-from bcmap.heritability.problem import Problem
-from bcmap.null_model.single_trait import logistic_steps
+from bcmap.heritability.problem import TraitData
+from bcmap.traits.logistic import logistic_steps
 
 MAX_PEOPLE = 50_000
 MAX_FAMILY = 4_000
@@ -35,7 +35,7 @@ def _too_large(finding: str) -> AnalysisError:
     )
 
 
-def logistic_coefficients(problem: Problem) -> np.ndarray:
+def logistic_coefficients(problem: TraitData) -> np.ndarray:
     """β when σ = 0. If that runs to infinity, it does so for every σ."""
     if np.ptp(problem.values) == 0:
         raise AnalysisError(f"Everyone has the same value of {problem.trait!r}; both cases and controls are needed.")

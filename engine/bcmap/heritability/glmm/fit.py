@@ -13,7 +13,7 @@ from bcmap.heritability.glmm.em import MIN_SHARE, MonteCarloEM, Step
 from bcmap.heritability.glmm.model import LOGISTIC_VARIANCE, MAX_SHARE, Group, Parabolas, family_groups, latent_scale
 from bcmap.heritability.glmm.profile import Node, Profile, walk
 from bcmap.heritability.glmm.results import Maximum, describe
-from bcmap.heritability.problem import Estimate, Problem
+from bcmap.heritability.problem import Estimate, TraitData
 from bcmap.runtime.chains import effective_size, r_hat
 
 log = logging.getLogger("bcmap")
@@ -25,7 +25,7 @@ _TOLERATED_R_HAT = 1.05
 _TOLERATED_EIGENVALUE = -0.05
 
 
-def estimate(problem: Problem, kinship: sparse.csr_array) -> Estimate:
+def estimate(problem: TraitData, kinship: sparse.csr_array) -> Estimate:
     """Maximum likelihood for a binary trait. `kinship` holds relationships, which are twice kinship coefficients."""
     labels = family_labels(kinship)
     # Threads change the rounding, which changes what the chains accept.
@@ -45,7 +45,7 @@ def estimate(problem: Problem, kinship: sparse.csr_array) -> Estimate:
     return describe(problem, replace(maximum, faults=faults, diagnostics=counts | maximum.diagnostics))
 
 
-def _origin(problem: Problem, groups: list[Group], coefficients: np.ndarray) -> Node:
+def _origin(problem: TraitData, groups: list[Group], coefficients: np.ndarray) -> Node:
     """At σ = 0 the score for σ² is (r'Kr - Σ Kᵢᵢ wᵢ) / 2, with r = y - p and w = p(1 - p)."""
     log_odds, scale = problem.design @ coefficients, latent_scale(0)
     residuals, weights = problem.values - expit(log_odds), expit(log_odds) * expit(-log_odds)
@@ -63,7 +63,7 @@ def _largest_eigenvalue(groups: list[Group], parabolas: Parabolas) -> float:
     return max(float(np.vecmat(parabolas.curvature[group.members], group.root**2).max()) for group in groups)
 
 
-def _at_zero(problem: Problem, profile: Profile) -> Maximum:
+def _at_zero(problem: TraitData, profile: Profile) -> Maximum:
     origin = profile.nodes[0]
     covariance = np.pad(np.linalg.inv((problem.design.T * origin.parabolas.curvature) @ problem.design), (0, 1))
     return Maximum(origin.theta, covariance, np.zeros_like(covariance), profile, "lower", [], {})

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from bcmap.kinship.spectrum import BlockSpectrum, blocks_of
+from bcmap.kinship.eigen import BlockEigen, blocks_of
 
 LOGISTIC_VARIANCE = np.pi**2 / 3
 MAX_SHARE = 0.97  # σ = 10.3, where the logistic curve is all but a threshold.
@@ -46,21 +46,21 @@ def family_groups(
     values: np.ndarray, design: np.ndarray, kinship: sparse.csr_array, labels: np.ndarray
 ) -> tuple[list[Group], float]:
     """The groups, and K's lowest eigenvalue before negative ones became 0."""
-    spectrum = BlockSpectrum.of(blocks_of(kinship, labels))
+    eigen = BlockEigen.of(blocks_of(kinship, labels))
     groups = [
         Group(
             members,
             values[members].astype(float),
             design[members],
-            vectors * np.sqrt(spectrum.values[members])[:, None],
+            vectors * np.sqrt(eigen.values[members])[:, None],
         )
-        for members, vectors in _in_parts(spectrum)
+        for members, vectors in _in_parts(eigen)
     ]
-    return groups, spectrum.smallest
+    return groups, eigen.smallest
 
 
-def _in_parts(spectrum: BlockSpectrum) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    for members, vectors in spectrum.vectors.stacks():
+def _in_parts(eigen: BlockEigen) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    for members, vectors in eigen.vectors.stacks():
         count = max(1, _PEOPLE_IN_A_GROUP // members.shape[1])
         for start in range(0, len(members), count):
             yield members[start : start + count], vectors[start : start + count]

@@ -8,7 +8,7 @@ import numpy as np
 from bcmap.heritability.glmm.model import LOGISTIC_VARIANCE, MAX_SHARE, genetic_variance, latent_scale
 from bcmap.heritability.glmm.profile import Profile
 from bcmap.heritability.glmm.risk import log_risks, risks_of_each
-from bcmap.heritability.problem import Boundary, Estimate, Problem
+from bcmap.heritability.problem import Boundary, Estimate, TraitData
 from bcmap.heritability.significance import likelihood_ratio_test
 
 _RISKS = ("prevalence", "sibling_risk", "sibling_risk_ratio")
@@ -40,7 +40,7 @@ class Maximum:
         }
 
 
-def describe(problem: Problem, maximum: Maximum) -> Estimate:
+def describe(problem: TraitData, maximum: Maximum) -> Estimate:
     share, scale = float(maximum.theta[-1]), latent_scale(maximum.theta[-1])
     coefficients = scale * maximum.theta[:-1]
     jacobian = np.column_stack([scale * np.eye(len(coefficients)), coefficients / (2 * (1 - share))])

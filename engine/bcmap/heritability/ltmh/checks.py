@@ -4,12 +4,12 @@ import numpy as np
 from scipy.optimize import linprog
 
 from bcmap.errors import AnalysisError
-from bcmap.heritability.problem import Problem
+from bcmap.heritability.problem import TraitData
 
 LARGEST_FAMILY = 200
 
 
-def check_sizes(problem: Problem, labels: np.ndarray, proband: np.ndarray) -> None:
+def check_sizes(problem: TraitData, labels: np.ndarray, proband: np.ndarray) -> None:
     sizes = np.bincount(labels)
     if sizes.max() > LARGEST_FAMILY:
         raise AnalysisError(
@@ -26,7 +26,7 @@ def check_sizes(problem: Problem, labels: np.ndarray, proband: np.ndarray) -> No
         )
 
 
-def check_variation(problem: Problem, proband: np.ndarray) -> None:
+def check_variation(problem: TraitData, proband: np.ndarray) -> None:
     who = "the people who are not probands" if proband.any() else "the people analysed"
     if np.ptp(problem.values[~proband]) == 0:
         status = "cases" if problem.values[~proband][0] else "controls"
@@ -35,7 +35,7 @@ def check_variation(problem: Problem, proband: np.ndarray) -> None:
         raise AnalysisError(f"Among {who}, a covariate is constant or follows from the others. Leave it out.")
 
 
-def check_separation(problem: Problem, proband: np.ndarray, means: np.ndarray) -> None:
+def check_separation(problem: TraitData, proband: np.ndarray, means: np.ndarray) -> None:
     """Refuse covariates whose coefficients have no finite estimate. `means` is from the fit at h² = 0."""
     people, signs = np.flatnonzero(~proband), 2.0 * problem.values - 1
     if (signs * means)[people].max() < 3.5 and problem.prevalence is None:

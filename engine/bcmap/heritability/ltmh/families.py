@@ -8,8 +8,8 @@ from scipy.sparse.csgraph import connected_components
 
 from bcmap.heritability.ltmh.checks import check_sizes, check_variation
 from bcmap.heritability.ltmh.orthant import Orthants
-from bcmap.heritability.problem import Problem
-from bcmap.kinship.spectrum import BlockSpectrum, blocks_of
+from bcmap.heritability.problem import TraitData
+from bcmap.kinship.eigen import BlockEigen, blocks_of
 
 _LEAST_VARIANCE = 0.01  # The smallest eigenvalue of Σ. At h² = 1 identical twins would make it 0.
 
@@ -45,17 +45,17 @@ class Families:
     smallest_eigenvalue: float
 
     @classmethod
-    def of(cls, problem: Problem, kinship: sparse.csr_array) -> "Families":
+    def of(cls, problem: TraitData, kinship: sparse.csr_array) -> "Families":
         labels = connected_components(kinship != 0, directed=False)[1]
         proband = np.zeros(len(labels), bool) if problem.proband is None else problem.proband.astype(bool)
         check_sizes(problem, labels, proband)
         check_variation(problem, proband)
         blocks = blocks_of(kinship, labels)
-        spectrum = BlockSpectrum.of(blocks)
-        if spectrum.smallest < -1e-9:
-            blocks = spectrum.with_values(spectrum.values)
+        eigen = BlockEigen.of(blocks)
+        if eigen.smallest < -1e-9:
+            blocks = eigen.with_values(eigen.values)
         excess = sparse.csr_array(blocks.to_sparse() - sparse.eye_array(len(labels)))
-        return cls(labels, 2.0 * problem.values - 1, proband, problem.design, excess, spectrum.smallest)
+        return cls(labels, 2.0 * problem.values - 1, proband, problem.design, excess, eigen.smallest)
 
     @property
     def highest_h2(self) -> float:

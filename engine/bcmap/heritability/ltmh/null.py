@@ -15,7 +15,7 @@ from bcmap.heritability.ltmh.ascent import maximise
 from bcmap.heritability.ltmh.checks import check_separation
 from bcmap.heritability.ltmh.likelihood import Likelihood, Point
 from bcmap.heritability.normal import mills
-from bcmap.heritability.problem import Problem
+from bcmap.heritability.problem import TraitData
 from bcmap.tails.distributions import log_pearson3_tail
 
 
@@ -30,7 +30,7 @@ class NullFit:
     log_p: float
 
 
-def fit_null(problem: Problem, likelihood: Likelihood) -> NullFit:
+def fit_null(problem: TraitData, likelihood: Likelihood) -> NullFit:
     counted = ~likelihood.families.proband
     start, free = np.zeros(len(likelihood.free)), np.append(likelihood.free[:-1], False)
     start[0] = ndtri(problem.values[counted].mean())

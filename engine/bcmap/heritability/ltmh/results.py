@@ -13,7 +13,7 @@ from bcmap.heritability.ltmh.fit import INTEGRATION_TOLERANCE, Fit, fit
 from bcmap.heritability.ltmh.likelihood import Likelihood
 from bcmap.heritability.ltmh.null import NullFit, empirical_log_p, fit_null
 from bcmap.heritability.ltmh.risk import personal_risks, risk_table
-from bcmap.heritability.problem import Estimate, Problem, boundary_of
+from bcmap.heritability.problem import Estimate, TraitData, boundary_of
 from bcmap.heritability.significance import p_value
 
 log = logging.getLogger("bcmap")
@@ -21,7 +21,7 @@ log = logging.getLogger("bcmap")
 _PREVALENCE_LEVEL = 1e-3
 
 
-def estimate(problem: Problem, kinship: sparse.csr_array) -> Estimate:
+def estimate(problem: TraitData, kinship: sparse.csr_array) -> Estimate:
     """`kinship` holds relationships, with a diagonal near 1. Its connected components are the families."""
     families = Families.of(problem, kinship)
     likelihood = Likelihood(families, problem.prevalence, problem.seed)

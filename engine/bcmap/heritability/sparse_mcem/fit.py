@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from bcmap.heritability.problem import Estimate, Problem, boundary_of
+from bcmap.heritability.problem import Estimate, TraitData, boundary_of
 from bcmap.heritability.sparse_mcem.chain import H2_GRID, HIGHEST_H2, Chain, Survey
 from bcmap.heritability.sparse_mcem.model import BLOCK_ROWS, Data
 from bcmap.heritability.sparse_mcem.surface import Surface
@@ -41,7 +41,7 @@ def bytes_needed(n_samples: int, n_variants: int) -> int:
     return 4 * n_samples * n_variants + algebra + 512 * (n_variants + n_samples) + 10 * steps * len(H2_GRID)
 
 
-def estimate(problem: Problem, genotypes: np.ndarray, effort: Effort = DEFAULT_EFFORT) -> Estimate:
+def estimate(problem: TraitData, genotypes: np.ndarray, effort: Effort = DEFAULT_EFFORT) -> Estimate:
     """Maximum likelihood h² and share of causal variants.
 
     Parameters

@@ -7,7 +7,7 @@ import scipy.linalg
 from scipy.linalg import lapack
 
 from bcmap.errors import AnalysisError
-from bcmap.heritability.problem import Problem
+from bcmap.heritability.problem import TraitData
 from bcmap.heritability.sparse_mcem.kernels import tridiagonal_terms
 
 BLOCK_ROWS = 512
@@ -42,7 +42,7 @@ class Data:
     orders: tuple[tuple[np.ndarray, np.ndarray], ...]
 
     @classmethod
-    def of(cls, problem: Problem, genotypes: np.ndarray) -> "Data":
+    def of(cls, problem: TraitData, genotypes: np.ndarray) -> "Data":
         """Overwrites `genotypes`."""
         design, genotypes = problem.design, np.require(genotypes, np.float32, ["C", "W"])
         degrees = len(design) - design.shape[1]

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 from isal import isal_zlib
 
-from bcmap_storage.calls import DOSAGE_SCALE, MISSING_DOSAGE
+from bcmap_storage.genotypes.calls import DOSAGE_SCALE, MISSING_DOSAGE
 from bcmap_storage.sources.bgen.records import MAX_RECORD_BYTES, UNCOMPRESSED, ZSTD, Header
 
 _MISSING_FLAG = 0x80

@@ -11,7 +11,7 @@ from typing import BinaryIO
 import numpy as np
 
 from bcmap_storage.errors import InputError
-from bcmap_storage.location import Location
+from bcmap_storage.locations import Location
 from bcmap_storage.sources.bgen.records import MAX_ALLELES, Header, Record, read_record, record_error
 from bcmap_storage.sources.staging import local_copy
 

@@ -6,11 +6,11 @@ import re
 import numpy as np
 
 from bcmap_storage.errors import InputError
-from bcmap_storage.location import Location
+from bcmap_storage.locations import Location
 from bcmap_storage.sources.base import Samples
 from bcmap_storage.sources.bgen.records import Header
 from bcmap_storage.sources.sample_files import NO_FAMILY, check_count, read_oxford
-from bcmap_storage.text import quote
+from bcmap_storage.text.lines import quote
 
 log = logging.getLogger("bcmap.storage")
 

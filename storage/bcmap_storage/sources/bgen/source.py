@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bcmap_storage.calls import Encoding
 from bcmap_storage.fingerprint import fingerprint
-from bcmap_storage.location import Location, input_file
+from bcmap_storage.genotypes.calls import Encoding
+from bcmap_storage.locations import Location, input_file
 from bcmap_storage.sources.base import Samples, SourceOptions, SurveyedSource, Variants
 from bcmap_storage.sources.bgen.dosages import counted_alleles, decode
 from bcmap_storage.sources.bgen.index import RecordIndex

@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from bcmap_storage import calls
 from bcmap_storage.errors import InputError
+from bcmap_storage.genotypes import calls
 from bcmap_storage.sources.base import SourceOptions
 from bcmap_storage.sources.memory.labels import SAMPLE_LABELS, pick, samples_of, texts, variants_of
 from bcmap_storage.sources.memory.source import Counts, chunk_length, load

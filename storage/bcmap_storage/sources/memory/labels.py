@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bcmap_storage.contigs import canonical_contig
 from bcmap_storage.errors import InputError
+from bcmap_storage.genotypes.contigs import canonical_contig
 from bcmap_storage.sources.base import SEXES, Samples, Variants
 from bcmap_storage.tables.numbered import counts_from_zero, numbered_samples
-from bcmap_storage.text import trim
+from bcmap_storage.text.lines import trim
 
 log = logging.getLogger("bcmap.storage")
 

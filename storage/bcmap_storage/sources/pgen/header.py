@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bcmap_storage.errors import InputError
-from bcmap_storage.location import Location
+from bcmap_storage.locations import Location
 
 MAGIC = b"\x6c\x1b"
 _START_BYTES = 12

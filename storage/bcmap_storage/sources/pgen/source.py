@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from bcmap_storage import calls
 from bcmap_storage.errors import InputError
 from bcmap_storage.fingerprint import fingerprint
-from bcmap_storage.location import Location, input_file
+from bcmap_storage.genotypes import calls
+from bcmap_storage.locations import Location, input_file
 from bcmap_storage.sources.base import Samples, Variants
 from bcmap_storage.sources.pgen.header import PgenHeader
 from bcmap_storage.sources.pgen.variants import Pvar

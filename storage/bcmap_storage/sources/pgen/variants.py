@@ -16,10 +16,10 @@ import pyarrow as pa
 from isal import isal_zlib
 
 from bcmap_storage.errors import InputError
-from bcmap_storage.location import Location
+from bcmap_storage.locations import Location
 from bcmap_storage.sources.base import Variants
 from bcmap_storage.sources.variant_rows import VariantRow, parse_position, variants_of
-from bcmap_storage.text import WHITESPACE, numbered_lines, split_fields, trim
+from bcmap_storage.text.lines import WHITESPACE, numbered_lines, split_fields, trim
 
 MAX_ALLELES = 255
 _BLOCK_SITES = 4096

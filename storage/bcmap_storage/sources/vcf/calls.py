@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bcmap_storage import calls
-from bcmap_storage.contigs import canonical_contig
 from bcmap_storage.errors import InputError
+from bcmap_storage.genotypes import calls
+from bcmap_storage.genotypes.contigs import canonical_contig
 from bcmap_storage.sources.base import Samples, SourceOptions, Variants
 from bcmap_storage.sources.variant_rows import variants_of
 

@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from bcmap_storage import calls
 from bcmap_storage.errors import InputError
 from bcmap_storage.fingerprint import fingerprint
-from bcmap_storage.location import Location, input_file
+from bcmap_storage.genotypes import calls
+from bcmap_storage.locations import Location, input_file
 from bcmap_storage.sources.base import ReadingCost, SourceOptions, SurveyedSource, Variants
 from bcmap_storage.sources.staging import required
 from bcmap_storage.sources.vcf.calls import (

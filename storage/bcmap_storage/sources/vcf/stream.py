@@ -17,7 +17,7 @@ from isal import igzip, isal_zlib
 from numcodecs import Zstd
 
 from bcmap_storage.errors import InputError
-from bcmap_storage.location import Location
+from bcmap_storage.locations import Location
 from bcmap_storage.sources.staging import temporary_space
 
 log = logging.getLogger("bcmap.storage")

@@ -13,8 +13,8 @@ from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest
 
 from bcmap_storage.errors import BcmapError, InputError
-from bcmap_storage.location import Location
-from bcmap_storage.zarr_store import ReadOnlyStore
+from bcmap_storage.locations import Location
+from bcmap_storage.zarr_io.adapter import ReadOnlyStore
 
 log = logging.getLogger("bcmap.storage")
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from bcmap_storage.errors import InputError
-from bcmap_storage.location import Location
+from bcmap_storage.locations import Location
 from bcmap_storage.sources.vcf.calls import MAX_ALTS, Site
 from bcmap_storage.sources.vcf_zarr.arrays import AbsentChunkError, StoredArray, has_array, root_attributes
 

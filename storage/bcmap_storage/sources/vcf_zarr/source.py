@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from bcmap_storage import calls
 from bcmap_storage.errors import InputError
 from bcmap_storage.fingerprint import fingerprint
-from bcmap_storage.location import Location
+from bcmap_storage.genotypes import calls
+from bcmap_storage.locations import Location
 from bcmap_storage.sources.base import ReadingCost, SourceOptions, SurveyedSource, Variants
 from bcmap_storage.sources.staging import temporary_space
 from bcmap_storage.sources.vcf import calls as vcf_calls

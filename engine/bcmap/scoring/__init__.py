@@ -1,0 +1,1 @@
+"""From genotypes and a `ScoreModel` to scores. Nothing here fits or tests."""

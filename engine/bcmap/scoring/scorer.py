@@ -1,0 +1,110 @@
+"""A `ScoreModel` laid over a store."""
+
+import threading
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bcmap.errors import InputError
+from bcmap.kernels.blocks import Block
+from bcmap.kernels.dosages import sum_cubes
+from bcmap.scoring.model import ScoreModel
+from bcmap.scoring.moments import GroupMoments, SharedParts
+from bcmap.scoring.ploidy import Ploidy
+from bcmap.scoring.reading import GenotypeReader
+from bcmap.scoring.scores import Scales, Scores, standardise
+from bcmap_storage.genotypes.contigs import find_contig
+from bcmap_storage.sources.base import Samples
+from bcmap_storage.store.reader import Store
+
+T = TypeVar("T")
+
+_SOFT = 0.9  # Dosages with a lower imputation r² are not like hard calls.
+
+
+class Scorer:
+    """What it prepares is made on first use, once in each process."""
+
+    def __init__(self, model: ScoreModel, store: Store, ploidy: Ploidy | None = None) -> None:
+        self.model, (self.n, self.n_traits) = model, model.observed.shape
+        patterns = {np.ones(self.n, bool).tobytes(): 0}
+        self._subset_of_trait = np.array([patterns.setdefault(c.tobytes(), len(patterns)) for c in model.observed.T])
+        self._subsets = np.reshape([np.frombuffer(pattern, bool) for pattern in list(patterns)[1:]], (-1, self.n)) > 0
+        self.reader = GenotypeReader(store, _place_samples(model.samples, store), list(self._subsets), ploidy)
+        self.view, self.loco_of_contig = self.reader.view, np.zeros(len(store.variants.contigs), np.int64)
+        for name, loco_group in zip(model.loco_contigs, model.loco_groups, strict=True):
+            if (contig := find_contig(name, store.variants.contigs)) is not None:
+                self.loco_of_contig[contig] = loco_group
+        self._made: dict[Any, Any] = {}
+        self._lock = threading.RLock()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_made": {}, "_lock": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.RLock())
+
+    @property
+    def bytes_needed(self) -> int:
+        """For the model and for all that may be prepared from it."""
+        model, p, groups = self.model, self.n_traits, len(self.model.weights)
+        k = model.covariate_basis.shape[1] + len(model.distribution.heteroscedastic)
+        per_slot = groups * (7 * (2 * p + k) + 64) + 14 * k + 128
+        per_sample = (40 * groups + 128) * p + (4 * groups + 24) * k + 12 * model.whitening.loadings.shape[1] + 250
+        return self.view.n_slots * per_slot + self.n * per_sample + model.whitening.root.entries.nbytes
+
+    def once(self, key: object, make: Callable[[], T]) -> T:
+        if key not in self._made:
+            with self._lock:
+                if key not in self._made:
+                    self._made[key] = make()
+        return self._made[key]
+
+    def correlation(self, loco_group: int) -> np.ndarray:
+        return self.once(("group", loco_group), lambda: self._prepare(loco_group))[1].correlation
+
+    def _prepare(self, loco_group: int) -> tuple[GroupMoments, Scales]:
+        model, ploidy = self.model, self.reader.ploidy
+        moments = GroupMoments(self.once("shared", lambda: SharedParts(model, self.view, self._subsets)), loco_group)
+        return moments, Scales(
+            n=self.n,
+            variability=1.0 if ploidy is None else 1 + float(ploidy.haploid.mean()),
+            subset_of_trait=self._subset_of_trait,
+            residual_df=model.residual_df,
+            trait_df=model.residual_df * (model.diagonal @ model.observed) / model.diagonal.sum(),
+            variances=moments.everyone.variances,
+            correlation=moments.everyone.correlation,
+            published=model.published,
+        )
+
+    def scores(self, block: Block, loco_group: int, min_mac: float) -> Scores:
+        """A trait is tested if its people have at least `min_mac` minor alleles."""
+        group, scales = self.once(("group", loco_group), lambda: self._prepare(loco_group))
+        (moments, call_rates, products, explained), sums = group.of(block), block.sums
+        scores = standardise(moments, sums, products, explained, scales, float(min_mac))
+        if block.uncertain.any():
+            mean, squares = sums.mean, sums.centred_squares
+            soft = np.flatnonzero(
+                block.uncertain & (squares > 0) & (squares < _SOFT * sums.total[:, 0] * (1 - mean / 2))
+            )
+            cubes = sum_cubes(block.rows, soft, mean, block.groups.masks[0])
+            scores.skewness[soft] = cubes / squares[soft] ** 1.5 * np.sqrt(sums.called[soft, 0])
+        return scores._replace(call_rates=call_rates, carriers=np.empty(len(call_rates), object))
+
+
+def _place_samples(samples: Samples, store: Store) -> np.ndarray:
+    """Where each of a model's samples is in the store."""
+    stored = store.samples()
+    present, wanted = pa.array(stored.id), pa.array(samples.id)
+    if len(present.unique()) < len(present) or len(wanted.unique()) < len(wanted):
+        present, wanted = (pa.array(part.family_id + " " + part.id) for part in (stored, samples))
+    index = pc.index_in(wanted, present).fill_null(-1).to_numpy().astype(np.int64)
+    if (index < 0).any():
+        raise InputError(
+            f"{store.root}: {np.count_nonzero(index < 0):,} samples of the null model have no genotypes here, such as "
+            f"{wanted[index.argmin()].as_py()!r}. Fit the model again with --keep on the samples that both have."
+        )
+    return index

@@ -1,0 +1,265 @@
+"""The scores' covariance when the genotype's variance differs between people.
+
+A score's variance is Σ sᵢ Var(gᵢ), where sᵢ is a person's part of HΦH'. Var(gᵢ) is 0 without a call, which
+`bcmap.scoring.missing_calls` sees to, and otherwise goes as μ(1 - μ/2) for the mean μ that the covariates predict.
+Since μ is linear in the variant's products with the covariates, the sums over people are made once for all variants.
+The variance is thus conditional on the variant's products with the profiles, and so the mean must be too.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import block_diag
+
+from bcmap.kernels.jit import vector_kernel
+from bcmap.kernels.small_matrices import orthonormaliser, row_products
+from bcmap.scoring.model import ScoreModel
+
+_LEAST_NEW = 1e-3  # The variance that a direction must add to the others, so that rounded products can measure it.
+_LEAST_RATIO = 0.5  # Of what the allele's frequency among the weights gives. A linear fit is not trusted toward 0.
+_LEAST_DISPERSION = 0.2
+_TILE = 512
+_LEAST_MOVED = 0.1  # A score that keeps less of its variance keeps its correlations.
+
+
+class Moments(NamedTuple):
+    """One row a variant.
+
+    Attributes
+    ----------
+    scores : (variants, 2 x traits)
+        Hg for the joint weights, and then for each trait's own.
+    ratio, left : (variants, 2 x traits)
+        Their variances are σ²HΦH' times these: the first from the covariates, and the second from missing calls.
+    correlation : (variants, traits, traits)
+        Of the joint scores.
+    frequency : (variants, traits)
+        The effect allele's, with each person weighted by their share.
+    unexplained
+        The share of the genotype's variance that the covariates leave.
+    trait_explained : (variants, traits)
+        For a trait that some people lack: the share that they explain among the others.
+    """
+
+    scores: np.ndarray
+    ratio: np.ndarray
+    left: np.ndarray
+    correlation: np.ndarray
+    frequency: np.ndarray
+    unexplained: np.ndarray
+    trait_explained: np.ndarray
+
+    def place(self, index: np.ndarray, part: "Moments") -> None:
+        for values, new in zip(self, part, strict=True):
+            values[index] = new
+
+
+class _Sums(NamedTuple):
+    """Over the people, for the basis that `transform` leads to, whose `n_leading` directions are the profiles'.
+
+    `slopes` are the weights' regressions on it, which leave the shares `left` of their variances. `linear`, `quadratic`
+    and `cross` give the scores' variances and covariances from a variant's own regression.
+    """
+
+    n: int
+    n_leading: int
+    profiled: np.ndarray
+    totals: np.ndarray
+    transform: np.ndarray
+    correlation: np.ndarray
+    slopes: np.ndarray
+    left: np.ndarray
+    linear: np.ndarray
+    quadratic: np.ndarray
+    cross: np.ndarray
+
+
+def variance_shares(weights: np.ndarray, relatives: sparse.csr_array) -> np.ndarray:
+    """Each person's part of each column's HΦH'. Relatives divide their term in proportion to their own squares.
+
+    Halves could leave a group with small weights, whose relatives have large ones, less than nothing.
+    """
+    return weights * _divided_times(relatives, weights**2, weights)
+
+
+def _divided_times(relatives: sparse.csr_array, squares: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Φ times `weights`, where i has the part of a pair's two entries that `squares` give, column by column."""
+    squares, weights = (np.array(np.broadcast_to(values, weights.shape), order="C") for values in (squares, weights))
+    return _divided(relatives.indptr, relatives.indices, relatives.data, squares, weights)
+
+
+@vector_kernel
+def _divided(
+    starts: np.ndarray, others: np.ndarray, entries: np.ndarray, squares: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    out = np.zeros_like(weights)
+    for i in range(len(out)):
+        for entry in range(starts[i], starts[i + 1]):
+            j = others[entry]
+            for a in range(out.shape[1]):
+                part = squares[i, a] / max(squares[i, a] + squares[j, a], 1e-300)
+                out[i, a] += 2 * entries[entry] * part * weights[j, a]
+    return out
+
+
+class VarianceModel:
+    """For the `people` of a model, with these `weights` (joint, then marginal) and centred `covariates`.
+
+    Φ here has only close relatives. `reshape` takes joint scores' covariances under it to those under the model's Φ.
+    """
+
+    def __init__(
+        self,
+        model: ScoreModel,
+        people: np.ndarray | slice,
+        weights: np.ndarray,
+        covariates: np.ndarray,
+        reshape: np.ndarray,
+    ) -> None:
+        relatives, profiled = model.relatives.matrix, model.distribution.heteroscedastic
+        relatives = relatives if isinstance(people, slice) else relatives[people][:, people]
+        observed, profiles = model.observed[people], model.distribution.profiles[:, people].T
+        n, p = len(weights), len(model.traits)
+        self.profile_totals = sizes = np.maximum(profiles.sum(axis=0), 1e-300)
+        basis, transform, n_leading = _basis(covariates, profiles * (math.sqrt(n) / sizes))
+        transform[covariates.shape[1] :] *= (math.sqrt(n) / sizes)[:, None]
+        self._trait_grams = {}
+        for a in np.flatnonzero(observed.any(axis=0) & ~observed.all(axis=0)).tolist():
+            members = basis[observed[:, a]] - basis[observed[:, a]].mean(axis=0)
+            self._trait_grams[a] = transform @ (members.T @ members) @ transform.T
+        slopes, to_model = weights.T @ basis * (len(profiled) > 0), block_diag(reshape, np.eye(p))
+        weights = weights @ to_model
+        self.variances = np.maximum(np.einsum("ia,ia->a", weights, relatives @ weights), 1e-300)
+        weights -= basis @ (slopes.T @ to_model)
+        shares = np.column_stack([variance_shares(weights, relatives), relatives.diagonal()])
+        shares /= (totals := np.maximum(shares.sum(axis=0), 1e-300))  # The last are the shares in σ².
+        # What a trait's shares have beyond its profile and the covariates is the chance of a few large weights.
+        chance, to_unit = shares[:, p + profiled] - profiles / sizes, orthonormaliser(covariates.T @ covariates, 1e-7)
+        chance -= covariates @ (to_unit @ (to_unit.T @ (covariates.T @ chance)))
+        shares[:, np.append(profiled, p + profiled)] -= np.tile(chance, 2)
+        joint = weights[:, :p] / np.sqrt(totals[:p])
+        partners, correlation = (
+            _divided_times(relatives, np.vecdot(joint, joint)[:, None], joint),
+            joint.T @ (relatives @ joint),
+        )
+        np.fill_diagonal(correlation, 1)  # Also for a score with no variance.
+        pairs = zip(*np.tril_indices(p), strict=True)
+        cross = np.array([(joint[:, a] * partners[:, b] + joint[:, b] * partners[:, a]) @ basis / 2 for a, b in pairs])
+        frame = n, n_leading, profiled, sizes, np.ascontiguousarray(transform.T), correlation
+        self._sums = _Sums(
+            *frame, slopes, totals[:-1] / self.variances, shares.T @ basis, _pair_sums(shares, basis), cross
+        )
+
+    def moments(self, products: np.ndarray, mean: np.ndarray, squares: np.ndarray, explained: np.ndarray) -> Moments:
+        """`products` are with the weights, the covariates and the profiles. `explained` is a part of `squares`."""
+        moments, others = _moments(products, mean, squares, explained, self._sums), products[:, len(self.variances) :]
+        for a, gram in self._trait_grams.items():
+            moments.trait_explained[:, a] = np.vecdot(row_products(others, gram), others) / np.maximum(squares, 1e-300)
+        return moments
+
+    def measure(self, moments: Moments, products: np.ndarray, measured: np.ndarray, variance: np.ndarray) -> None:
+        """For dosages, whose quality may differ between batches: put the `measured` ratios in place of the predicted.
+
+        They are the means of (g - ḡ)² weighted by each profile, or NaN. `variance` is σ² among the called.
+        """
+        sums, p = self._sums, len(self._sums.correlation)
+        coefficients, (first, second) = (
+            row_products(products[:, 2 * p :], sums.transform.T),
+            np.tril_indices(len(sums.transform)),
+        )
+        between = row_products(coefficients[:, first] * coefficients[:, second], sums.quadratic[p + sums.profiled].T)
+        expected = np.maximum(variance[:, None] * moments.ratio[:, p + sums.profiled], 1e-300)
+        factors = np.nan_to_num(np.maximum((measured - between) / expected, _LEAST_DISPERSION), nan=1)
+        moments.ratio[:, np.append(sums.profiled, p + sums.profiled)] *= np.tile(factors, 2)
+
+
+def without_profiles(weights: np.ndarray, covariates: np.ndarray, profiles: np.ndarray) -> np.ndarray:
+    """The weights as `VarianceModel` adjusts them."""
+    basis = _basis(covariates, profiles.T * math.sqrt(len(weights)))[0]
+    return weights - basis @ (basis.T @ weights) * (len(profiles) > 0)
+
+
+def _basis(covariates: np.ndarray, profiles: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+    """An orthonormal basis with the profiles' directions first, the map to it, and how many those directions are."""
+    columns, k = np.hstack([covariates, profiles - profiles.mean(axis=0)]), covariates.shape[1]
+    gram, identity = columns.T @ columns, np.eye(columns.shape[1])
+    leading = identity[:, k:] @ orthonormaliser(gram[k:, k:], _LEAST_NEW)
+    rest = identity[:, :k] - leading @ leading.T @ gram[:, :k]
+    rest = rest @ orthonormaliser(rest.T @ gram @ rest, _LEAST_NEW * gram[:k, :k].max(initial=0))
+    transform = np.hstack([leading, rest])
+    return columns @ transform, transform, leading.shape[1]
+
+
+def _pair_sums(shares: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """For each column of `shares`, the quadratic form of the weighted `basis`, as the terms of its lower triangle."""
+    first, second = np.tril_indices(basis.shape[1])
+    sums = np.zeros((shares.shape[1] * basis.shape[1], basis.shape[1]))
+    for start in range(0, len(basis), _TILE):
+        tile = basis[start : start + _TILE]
+        sums += (shares[start : start + _TILE].T[:, None] * np.ascontiguousarray(tile.T)).reshape(-1, len(tile)) @ tile
+    sums = sums.reshape(shares.shape[1], basis.shape[1], basis.shape[1])
+    return np.ascontiguousarray(sums[:, first, second] * (2 - (first == second)))
+
+
+@vector_kernel
+def _moments(
+    products: np.ndarray, mean: np.ndarray, squares: np.ndarray, explained: np.ndarray, sums: _Sums
+) -> Moments:
+    """Coefficients after the leading ones count as far as they stand out from chance, which spares rare variants."""
+    n, n_leading, profiled, totals, transform, base, slopes, left, linear, quadratic, cross = sums
+    m, size, p = len(products), len(transform), len(base)
+    scores, ratio, correlation = np.empty((m, 2 * p)), np.ones((m, 2 * p)), np.empty((m, p, p))
+    lefts, frequency, unexplained = np.empty((m, 2 * p)), np.empty((m, p)), np.empty(m)
+    gamma, pairs, local, moved = np.empty(size), np.empty(quadratic.shape[1]), np.empty(2 * p + 1), np.empty((p, p))
+    chance = size - n_leading + 3 * math.sqrt(2 * (size - n_leading)) + 3
+    for v in range(m):
+        unexplained[v], even = 1 - explained[v] / max(squares[v], 1e-300), mean[v] * (1 - mean[v] / 2)
+        for a in range(p):
+            frequency[v, a] = mean[v] / 2
+            for b in range(p):
+                correlation[v, a, b] = base[a, b]
+        for u in range(len(profiled)):
+            frequency[v, profiled[u]] = min(max(mean[v] + products[v, u - len(profiled)] / totals[u], 0.0), 2.0) / 2
+        rest = leading = 0.0
+        for k in range(size):
+            total = 0.0
+            for j in range(transform.shape[1]):
+                total += products[v, np.uint64(2 * p + j)] * transform[k, j]
+            gamma[k], leading, rest = total, leading + total**2 * (k < n_leading), rest + total**2 * (k >= n_leading)
+        for a in range(2 * p):
+            total = 0.0
+            for k in range(size):
+                total += gamma[k] * slopes[a, k]
+            scores[v, a], lefts[v, a] = products[v, a] - total, left[a]
+        kept = max(1 - (chance * (squares[v] - explained[v]) / n / max(rest, 1e-150)) ** 2, 0.0)
+        used, count = 0 if even < 1e-12 else size if kept else n_leading, np.uint64(0)
+        if not used:
+            continue
+        for k in range(used):
+            gamma[k] *= 1.0 if k < n_leading else kept
+            for j in range(k + 1):
+                pairs[count + np.uint64(j)] = gamma[k] * gamma[j]
+            count += np.uint64(k + 1)
+        for a in range(2 * p + 1):
+            slope = curve = 0.0
+            for k in range(used):
+                slope += gamma[k] * linear[a, k]
+            for pair in range(count):
+                curve += pairs[pair] * quadratic[a, pair]
+            local[a] = even + (1 - mean[v]) * slope - curve / 2
+        # What the profiles explain beyond the covariates is still in σ².
+        pooled = max(local[-1] + max(leading + kept**2 * rest - explained[v], 0.0) / n / 2, 1e-3 * even)
+        for a in range(p):
+            least = _LEAST_RATIO * 2 * frequency[v, a] * (1 - frequency[v, a]) / even
+            ratio[v, a], ratio[v, p + a] = max(local[a] / pooled, least), max(local[p + a] / pooled, least)
+            for b in range(a + 1):
+                slope = 0.0
+                for k in range(used):
+                    slope += gamma[k] * cross[a * (a + 1) // 2 + b, k]
+                moved[a, b] = even * base[a, b] + (1 - mean[v]) * slope
+            for b in range(a):
+                if min(moved[a, a], moved[b, b]) > _LEAST_MOVED * even:
+                    correlation[v, a, b] = correlation[v, b, a] = moved[a, b] / math.sqrt(moved[a, a] * moved[b, b])
+    return Moments(scores, ratio, lefts, correlation, frequency, unexplained, np.full((m, p), np.nan))

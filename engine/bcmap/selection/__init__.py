@@ -1,0 +1,1 @@
+"""Which variants of a store the options and files of sets mean."""

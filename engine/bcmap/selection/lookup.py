@@ -1,0 +1,223 @@
+"""Finding the store's rows by region, by ID, and by position and alleles, a chunk of the store at a time."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bcmap.errors import InputError
+from bcmap_storage.genotypes.contigs import find_contig
+from bcmap_storage.sets import Region
+from bcmap_storage.store.reader import VariantTable
+
+log = logging.getLogger("bcmap")
+
+_NO_ID = (".", "")
+_PLACED = r"^(?P<contig>[^:]+)[:_-](?P<position>\d{1,12})[:_-](?P<ref>[A-Za-z*]+)[:_/-](?P<alt>[^:_/]+|<.+>)$"
+_POSITION_BITS = 40
+_BLOCK = 1 << 20
+_NONE = np.empty(0, np.int64)
+
+
+def contig_codes(table: VariantTable, regions: Iterable[Region]) -> dict[tuple[str, str], int | None]:
+    """The store's code for each pair of a region's contig and accession."""
+    return {
+        (name, accession): table.contigs.index(accession)
+        if accession and accession in table.contigs
+        else find_contig(name, table.contigs)
+        for name, accession in {(region.contig, region.accession) for region in regions}
+    }
+
+
+def parts_of_x(table: VariantTable) -> list[int]:
+    """The codes of X and of the contigs that PLINK moves its pseudo-autosomal regions to, keeping their positions."""
+    codes = (find_contig(name, table.contigs) for name in ("X", "XY", "PAR1", "PAR2"))
+    return list(dict.fromkeys(code for code in codes if code is not None))
+
+
+def rows_in_regions(
+    table: VariantTable, regions: Sequence[Region], keep: Callable[[np.ndarray], np.ndarray] | None = None
+) -> list[np.ndarray]:
+    """The rows within each region that `keep` passes, by position. Regions that overlap share their memory."""
+    codes, numbers = contig_codes(table, regions), defaultdict(list)
+    for number, region in enumerate(regions):
+        if (code := codes[region.contig, region.accession]) is not None:
+            numbers[code].append(number)
+    bounds = {code: np.array([(regions[i].start, regions[i].end) for i in here]) for code, here in numbers.items()}
+    found = [_NONE] * len(regions)
+    for code, rows, positions in _covered(table, bounds, keep):
+        low, high = positions.searchsorted(bounds[code][:, 0]), positions.searchsorted(bounds[code][:, 1], "right")
+        for number, start, stop in zip(numbers[code], low, high, strict=True):
+            found[number] = rows[start:stop]
+    return found
+
+
+def _covered(
+    table: VariantTable, bounds: dict[int, np.ndarray], keep: Callable[[np.ndarray], np.ndarray] | None
+) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    """For each contig, the rows within any of its `bounds` and their positions, sorted by position."""
+    starts, ends = ({code: np.sort(pairs[:, side]) for code, pairs in bounds.items()} for side in (0, 1))
+    parts, array = defaultdict(list), table.arrays["position"]
+    for chunk in range(array.n_chunks if bounds else 0):
+        contigs, positions = table.arrays["contig"].read_chunk(chunk), array.read_chunk(chunk)
+        for code in bounds.keys() & np.unique(contigs).tolist():
+            here = np.flatnonzero(contigs == code)
+            rows, places = here + chunk * array.chunk_rows, positions[here]
+            inside = starts[code].searchsorted(places, "right") > ends[code].searchsorted(places)
+            inside &= True if keep is None else keep(rows)
+            parts[code].append((rows[inside], places[inside]))
+    for code in list(parts):
+        rows, places = map(np.concatenate, zip(*parts.pop(code), strict=True))
+        order = np.argsort(places, kind="stable")
+        yield code, rows[order], places[order]
+
+
+@dataclass(frozen=True, eq=False)
+class Matches:
+    """Pairs of a place among `names` and a row of the store. `counts` says how many rows each name has."""
+
+    names: pa.Array
+    places: np.ndarray
+    rows: np.ndarray
+    counts: np.ndarray
+
+    def single_rows(self) -> np.ndarray:
+        """Each name's row, or -1 if it has none or several."""
+        rows = np.full(len(self.names), -1)
+        rows[self.places] = self.rows
+        rows[self.counts != 1] = -1
+        return rows
+
+    def report(self, table: VariantTable, file: object, if_several: str) -> None:
+        """Log how many names were found, and stop if none was. `if_several` says what is done with ambiguous ones."""
+        absent, several, total = np.flatnonzero(self.counts == 0), np.flatnonzero(self.counts > 1), len(self.names)
+        if len(absent) == total:
+            raise InputError(f"{file}: none of its {total} variants is genotyped. {self._both_sides(table, absent)}")
+        if 2 * len(absent) > total:
+            message = "%s: ONLY %d of its %d variants are genotyped. Check the names and the genome build. %s"
+            log.warning(message, file, total - len(absent), total, self._both_sides(table, absent))
+        elif len(absent):
+            message = "%s: %d of its %d variants are not genotyped, such as %s."
+            log.warning(message, file, len(absent), total, self._examples(absent))
+        if len(several):
+            message = "%s: %d names, such as %s, each fit several genotyped variants, which are %s. %s"
+            advice = "CHROMOSOME:POSITION:REF:ALT tells apart variants that share an ID."
+            log.warning(message, file, len(several), self._examples(several), if_several, advice)
+
+    def _examples(self, places: np.ndarray) -> str:
+        return ", ".join(map(repr, self.names.take(places[:3]).to_pylist())) or "no names"
+
+    def _both_sides(self, table: VariantTable, absent: np.ndarray) -> str:
+        v = table.take(np.arange(min(len(table), 3)))
+        stored = (
+            f"{v.id[i]!r} ({v.contig[i]}:{v.position[i]}:{v.other_allele[i]}:{v.effect_allele[i]})"
+            for i in range(len(v))
+        )
+        return f"The file has {self._examples(absent)}; the genotypes have {', '.join(stored)}."
+
+
+def match_variants(table: VariantTable, names: pa.Array | Sequence[str]) -> Matches:
+    """By ID. A name that is not the ID of just one variant is tried as a chromosome, a position and two alleles."""
+    names = names if isinstance(names, pa.Array) else pa.array(names, pa.large_string())
+    places, rows = _by_id(table, names)
+    counts = np.bincount(places, minlength=len(names))
+    if len(retry := np.flatnonzero(counts != 1)):
+        other_places, other_rows = _by_alleles(table, names, retry, rows)
+        counts[other_places] = 0
+        kept = counts[places] > 0
+        places, rows = np.append(places[kept], other_places), np.append(rows[kept], other_rows)
+        counts = np.bincount(places, minlength=len(names))
+    return Matches(names, places, rows, counts)
+
+
+class _Index:
+    """Integer keys, which may repeat, sorted for look-up."""
+
+    def __init__(self, keys: np.ndarray) -> None:
+        self._order = np.argsort(keys)
+        self._keys = keys[self._order]
+
+    def pairs(self, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Every place among the keys and place among `wanted` that hold the same value."""
+        order = np.argsort(wanted)
+        low = self._keys.searchsorted(wanted[order])
+        counts = self._keys.searchsorted(wanted[order], "right") - low
+        within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+        return self._order[np.repeat(low, counts) + within], np.repeat(order, counts)
+
+
+def _hashes(texts: list[str]) -> np.ndarray:
+    return np.fromiter(map(hash, texts), np.int64, len(texts))
+
+
+def _equal(first: pa.Array, second: pa.Array) -> np.ndarray:
+    return np.asarray(pc.equal(first, second))
+
+
+def _by_id(table: VariantTable, names: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+    """Hashes propose the pairs, in a tenth of the memory of a dictionary, and the text confirms them."""
+    array, places, rows = table.arrays["id"], [_NONE], [_NONE]
+    blocks = (names[start : start + _BLOCK].to_numpy(False).tolist() for start in range(0, len(names), _BLOCK))
+    index, no_id = _Index(np.concatenate([_NONE, *map(_hashes, blocks)])), _hashes(list(_NO_ID))
+    for chunk in range(array.n_chunks if len(names) else 0):
+        ids = array.read_chunk(chunk)
+        hashes = _hashes(ids.tolist())
+        named = np.flatnonzero(~np.isin(hashes, no_id))
+        found, within = index.pairs(hashes[named])
+        same = _equal(names.take(found), pa.array(ids[named[within]], names.type))
+        places.append(found[same])
+        rows.append(named[within[same]] + chunk * array.chunk_rows)
+    return np.concatenate(places), np.concatenate(rows)
+
+
+def _by_alleles(
+    table: VariantTable, names: pa.Array, retry: np.ndarray, taken: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The other order of alleles counts only for a name that no variant fits in its own order.
+
+    A:AT and AT:A are an insertion and a deletion, so such a name also yields to one that fits the row better.
+    """
+    blocks = (retry[start : start + _BLOCK] for start in range(0, len(retry), _BLOCK))
+    found = [(_NONE, _NONE, _NONE > 0, _NONE > 0), *(part for one in blocks for part in _candidates(table, names, one))]
+    places, rows, swapped, is_indel = map(np.concatenate, zip(*found, strict=True))
+    outdone = np.isin(places, places[~swapped], kind="table")
+    outdone |= is_indel & np.isin(rows, np.append(taken, rows[~swapped]), kind="table")
+    kept = ~(swapped & outdone)
+    if len(doubtful := places[kept & swapped & is_indel]):
+        message = "%d indels, such as %r, are matched to a variant that has their alleles in the other order."
+        log.warning(message, len(doubtful), names[doubtful[0]].as_py())
+    return places[kept], rows[kept]
+
+
+def _candidates(table: VariantTable, names: pa.Array, places: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+    """Places and rows that agree in position and alleles, whether in the other order, and whether they are indels."""
+    parsed = pc.extract_regex(names.take(places), _PLACED)
+    places, parsed = places[np.asarray(parsed.is_valid())], parsed.drop_null()
+    if not len(places):
+        return
+    merged, x = np.arange(len(table.contigs)), parts_of_x(table)
+    merged[x] = min(x, default=0)
+    spelled = parsed.field("contig").dictionary_encode()
+    codes = [find_contig(name, table.contigs) for name in spelled.dictionary.to_pylist()]
+    contigs = np.array([-1 if code is None else merged[code] for code in codes])[spelled.indices.to_numpy()]
+    index = _Index((contigs << _POSITION_BITS) + parsed.field("position").cast(pa.int64()).to_numpy())
+    refs, alts, positions = parsed.field("ref"), parsed.field("alt"), table.arrays["position"]
+    for chunk in range(positions.n_chunks):
+        keys = (merged[table.arrays["contig"].read_chunk(chunk)] << _POSITION_BITS) + positions.read_chunk(chunk)
+        found, within = index.pairs(keys)
+        if len(found):
+            stored = (table.arrays[name].read_chunk(chunk)[within] for name in ("other_allele", "effect_allele"))
+            other, effect = (pc.ascii_upper(pa.array(alleles, refs.type)) for alleles in stored)
+            ref, alt = pc.ascii_upper(refs.take(found)), pc.ascii_upper(alts.take(found))
+            as_given = _equal(ref, other) & _equal(alt, effect)
+            fits = as_given | _equal(ref, effect) & _equal(alt, other)
+            is_indel = ~_equal(pc.binary_length(ref), pc.binary_length(alt))
+            yield places[found[fits]], within[fits] + chunk * positions.chunk_rows, ~as_given[fits], is_indel[fits]
+
+
+def contig_examples(table: VariantTable) -> str:
+    return ", ".join(table.contigs[:30]) + (", ..." if len(table.contigs) > 30 else "")

@@ -1,0 +1,115 @@
+"""The rows and weights of each set that a file defines."""
+
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+
+from bcmap.errors import InputError
+from bcmap.options import Path
+from bcmap.selection.lookup import contig_codes, contig_examples, match_variants, parts_of_x, rows_in_regions
+from bcmap_storage.genotypes.contigs import canonical_contig
+from bcmap_storage.sets import ListedSets, Region, VariantSet
+from bcmap_storage.store.reader import VariantTable
+from bcmap_storage.text.lists import read_variant_weights
+
+log = logging.getLogger("bcmap")
+
+Members = tuple[str, np.ndarray, np.ndarray | None]
+"""A set's name, its ascending rows, and their weights if its file has them."""
+
+Keep = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class ResolvedSet:
+    """Ascending rows of the store. `weights` come from a file, if one was given. A set with a `note` is not tested."""
+
+    name: str
+    rows: np.ndarray
+    loco_group: int = 0
+    weights: np.ndarray | None = None
+    note: str = ""
+
+
+def region_members(table: VariantTable, sets: list[VariantSet], keep: Keep, file: object) -> Iterator[Members]:
+    """Where the store is sorted, the sets' rows are views of one array, however much they overlap."""
+    x = [table.contigs[code] for code in parts_of_x(table)]
+    regions = [_with_parts_of_x(one.regions, x) if one.is_gene else one.regions for one in sets]
+    _report_contigs(table, regions, file)
+    found = iter(rows_in_regions(table, [region for some in regions for region in some], keep))
+    for one, some in zip(sets, regions, strict=True):
+        parts = [rows for _ in some if len(rows := next(found))] or [np.empty(0, np.int64)]
+        is_sorted = len(parts) == 1 and (parts[0][1:] > parts[0][:-1]).all()
+        yield one.name, parts[0] if is_sorted else np.unique(np.concatenate(parts)), None
+
+
+def _with_parts_of_x(regions: tuple[Region, ...], x: list[str]) -> tuple[Region, ...]:
+    if not x or canonical_contig(regions[0].contig) != "X":
+        return regions
+    return tuple(replace(region, contig=name, accession="") for region in regions for name in x)
+
+
+def _report_contigs(table: VariantTable, regions: list[tuple[Region, ...]], file: object) -> None:
+    codes = contig_codes(table, (region for some in regions for region in some))
+    if unknown := sorted({name for (name, _), code in codes.items() if code is None}, key=lambda n: (len(n), n)):
+        lost = sum(any(codes[region.contig, region.accession] is None for region in some) for some in regions)
+        message = "%s: the genotypes have no chromosome %s, where %d of its %d sets lie. They have %s."
+        some_unknown = ", ".join(unknown[:10]) + (", ..." if len(unknown) > 10 else "")
+        log.warning(message, file, some_unknown, lost, len(regions), contig_examples(table))
+
+
+def listed_members(table: VariantTable, sets: ListedSets, keep: Keep, file: object) -> Iterator[Members]:
+    """A variant that a set names twice counts once."""
+    row_of_entry = _single_rows(table, sets.variants, file)
+    row_of_entry[~keep(row_of_entry)] = -1
+    for name, listed in sets.members.items():
+        entries = listed[row_of_entry[listed] >= 0]
+        entries = entries[np.argsort(row_of_entry[entries], kind="stable")]
+        rows, weights = row_of_entry[entries], None if sets.weights is None else sets.weights[entries]
+        if weights is None or np.isnan(weights).all():
+            yield name, rows[np.diff(rows, prepend=-1) > 0], None
+        else:
+            yield name, *_distinct(table, rows, weights, f"{file}, set {name!r}")
+
+
+@dataclass(frozen=True, eq=False)
+class FileWeights:
+    """The weights of --set-weights FILE, for ascending rows."""
+
+    rows: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def read(cls, table: VariantTable, path: Path, encoding: str | None) -> "FileWeights":
+        named = read_variant_weights(path, encoding)
+        rows = _single_rows(table, list(named), path)
+        order = np.argsort(rows)[np.count_nonzero(rows < 0) :]
+        return cls(*_distinct(table, rows[order], np.array(list(named.values()))[order], str(path)))
+
+    def of(self, rows: np.ndarray) -> np.ndarray:
+        """NaN for a row without a weight."""
+        places = self.rows.searchsorted(rows)
+        known = self.rows.searchsorted(rows, "right") > places
+        weights = np.full(len(rows), np.nan)
+        weights[known] = self.weights[places[known]]
+        return weights
+
+
+def _single_rows(table: VariantTable, names: pa.Array | list[str], file: object) -> np.ndarray:
+    matches = match_variants(table, names)
+    matches.report(table, file, "left out")
+    return matches.single_rows()
+
+
+def _distinct(table: VariantTable, rows: np.ndarray, weights: np.ndarray, place: str) -> tuple[np.ndarray, np.ndarray]:
+    """Each of the sorted `rows` once, with its weight."""
+    first = np.diff(rows, prepend=-1) > 0
+    if len(clash := rows[~first & (weights != np.roll(weights, 1))]):
+        variant = table.take(clash[:1])
+        raise InputError(
+            f"{place}: the variant {variant.id[0]!r} at {variant.contig[0]}:{variant.position[0]} has two weights."
+        )
+    return rows[first], weights[first]

@@ -1,0 +1,67 @@
+"""A variant's log odds ratio, by Firth's (1993) method.
+
+One step from 0 overshoots a risk and shrinks a protection. In the tail the estimate is fitted to the carriers, and it
+comes from a table of alleles with the same score where that is as good.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from bcmap.kernels.carriers import Carriers
+from bcmap.traits.base import Effects, MarginalScores
+from bcmap.traits.firth import RiskGroups, firth_with_covariates
+
+_INFORMATIVE = 2  # With about fewer case carriers expected and |z| below 1, Firth's estimate is mostly his prior's.
+_CURVED = 0.15  # One step's error in standard errors, beyond which the table is not enough.
+_STRONG = 15  # Score times estimate, which is about the deviance.
+_OF_THE_CASES = 0.02
+_CONFOUNDED = 0.2
+
+
+class LogOddsRatios(Effects):
+    def from_scores(self, scores: MarginalScores) -> np.ndarray:
+        z, unit = scores.z, scores.variance**-0.5
+        found, here = np.array([z * unit, unit]), np.flatnonzero((np.abs(z) > 1) | (scores.variance > _INFORMATIVE))
+        found[:, here] = _from_table(z[here], unit[here], scores.weighted_frequency[here], self.outcome.mean)
+        return found
+
+    def needs_carriers(self, scores: MarginalScores) -> np.ndarray:
+        z, unit, lopsided = np.abs(scores.z), scores.variance**-0.5, np.abs(1 - 2 * scores.weighted_frequency)
+        curved = unit * (z**2 + 1) * lopsided / 2 + unit**2 * z * z**2 / 8 > _CURVED
+        return curved & scores.in_tail & (len(self.outcome.values) > 0)
+
+    @cached_property
+    def _groups(self) -> RiskGroups:
+        return RiskGroups.of(self.outcome.values, self.outcome.fitted, self.members)
+
+    @cached_property
+    def _plain_variance(self) -> float:
+        """HΦH' for plain residuals, were the people unrelated."""
+        return float((self.diagonal * self.members) @ (self.outcome.values - self.outcome.fitted) ** 2)
+
+    def from_carriers(self, scores: MarginalScores, carriers: Carriers, weights_variance: float) -> np.ndarray:
+        """Logistic regression knows no relatives. They move its estimate and error as they move its first step's."""
+        status, risk, left, sign = self.outcome.values, self.outcome.fitted, scores.unexplained, 1 - 2 * scores.flipped
+        fits = self._groups.firth(carriers) * np.column_stack([1 / left, left, 1 / left, left])
+        # The fit above holds the covariates' effects still, which will not do if the variant would move them.
+        evidence = np.abs(fits[:, 0] * (score := sign * scores.z * np.sqrt(scores.variance)))
+        moving = (evidence > _OF_THE_CASES * self._groups.n_rarer) | (
+            np.abs(fits[:, 0]) * evidence**0.5 * (1 - left) > 0.1
+        )
+        whole = (moving & (evidence > _STRONG)) | (1 - left > _CONFOUNDED)
+        for row in np.flatnonzero(whole & (self.covariates.size > 0)).tolist():
+            fits[row] = firth_with_covariates(status, risk, self.members, self.covariates, *carriers.of_variant(row))
+        (estimate, information, step, null_information), efficiency = fits.T, weights_variance / self._plain_variance
+        estimate += np.minimum(null_information / information, 1) * (score / (efficiency * null_information) - step)
+        return np.array([sign * estimate, 1 / np.sqrt(efficiency * information)])
+
+
+def _from_table(z: np.ndarray, unit: np.ndarray, frequency: np.ndarray, case_share: float) -> np.ndarray:
+    """Firth's estimate and its error for the 2 x 2 table of alleles by status that has this score and information."""
+    frequency = np.clip(frequency, 1e-12, 1 - 1e-12)
+    total = 1 / (unit**2 * frequency * (1 - frequency) * case_share * (1 - case_share))
+    expected = np.array([frequency, 1 - frequency])[:, None] * np.array([case_share, 1 - case_share])[:, None] * total
+    signs = np.array([[1, -1], [-1, 1]])[:, :, None]
+    cells = np.maximum(expected + signs * z / unit, 0) + 0.5
+    return np.array([np.sum(signs * np.log(cells), axis=(0, 1)), np.sqrt(np.sum(1 / cells, axis=(0, 1)))])

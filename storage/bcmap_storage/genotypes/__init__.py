@@ -1,0 +1,1 @@
+"""How calls are encoded and chromosomes named."""

@@ -1,0 +1,1 @@
+"""Zarr 3 groups and arrays in a `Location`."""

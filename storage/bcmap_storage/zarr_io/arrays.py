@@ -1,0 +1,290 @@
+"""Zarr 3 groups and arrays.
+
+zarr-python writes whole arrays. `Array` handles single chunks itself for the hot paths (shards, and the chunks of
+variants and results that each task writes) and for reading, where zarr-python's event loop and copies cost several
+times as much: see `tools/benchmarks/benchmark_zarr.py`. An absent chunk is an error here, not a run of fill values.
+"""
+
+import json
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import google_crc32c
+import numcodecs
+import numpy as np
+from numcodecs import blosc
+
+from bcmap_storage.errors import StoreError
+from bcmap_storage.locations import Location
+from bcmap_storage.locations.transfers import together
+from bcmap_storage.locking.lock import confirm
+
+TEXT = "string"
+BYTES_CODEC = {"name": "bytes", "configuration": {"endian": "little"}}
+CHECKSUM_CODEC = {"name": "crc32c"}
+_CHUNK_BYTES = 8 << 20
+_TEXT_CHUNK = 1 << 14
+_BLOSC_HEADER = 16
+_BLOSC_COPIED = 2  # The flag of a frame that holds its data uncompressed.
+_DERIVED = re.compile(r"(?:.*/)?derived/(?:[a-z-]+-[0-9a-f]{20}|[a-z]+\.json$)")
+
+
+def damaged(where: Location, cause: str) -> StoreError:
+    """The error for an object that cannot be used, with the remedy if it is work that bcmap can do again."""
+    piece = _DERIVED.match(str(where))
+    remedy = f" You may delete {piece[0]}; it holds only work that can be done again." if piece else ""
+    return StoreError(f"{where}: {cause}.{remedy}")
+
+
+def with_checksum(data: bytes) -> bytes:
+    return data + google_crc32c.value(data).to_bytes(4, "little")
+
+
+def checked(data: bytes | memoryview, where: Location) -> np.ndarray:
+    """The bytes before the trailing CRC-32C, which must match."""
+    body = np.frombuffer(data, np.uint8)[:-4]
+    if len(data) <= 4 or google_crc32c.value(body) != int.from_bytes(data[-4:], "little"):
+        raise damaged(where, "checksum mismatch; the object is corrupt or cut short")
+    return body
+
+
+def read_object(location: Location, start: int = 0, length: int = -1) -> bytes:
+    """Bytes of an object that a store must have."""
+    try:
+        data = location.read(start, length)
+    except FileNotFoundError:
+        raise damaged(location, "the object is missing") from None
+    except OSError as error:
+        raise StoreError(f"{location}: cannot read: {error.strerror or error}") from error
+    if len(data) < length:
+        raise damaged(location, "the object is cut short")
+    return data
+
+
+def read_json(location: Location) -> dict[str, Any]:
+    try:
+        document = json.loads(read_object(location))
+    except ValueError as error:
+        raise damaged(location, f"not valid JSON ({error})") from None
+    if not isinstance(document, dict):
+        raise damaged(location, "expected a JSON object")
+    return document
+
+
+def write_json(location: Location, document: Mapping[str, Any]) -> None:
+    """JSON documents are what makes work count as done, so a writer that has lost its lease may write none."""
+    confirm(location)
+    location.write(json.dumps(document, indent=1, ensure_ascii=False, allow_nan=False).encode() + b"\n")
+
+
+@dataclass(frozen=True)
+class Array:
+    """An array chunked along its first dimension, each chunk compressed with Blosc LZ4 and followed by a CRC-32C.
+
+    `dtype` is a NumPy name, or `TEXT` for object arrays of `str`.
+    """
+
+    location: Location
+    shape: tuple[int, ...]
+    dtype: str
+    chunk_rows: int
+    dimensions: tuple[str, ...]
+
+    @classmethod
+    def open(cls, location: Location) -> "Array":
+        document = read_json(location / "zarr.json")
+        try:
+            rows = document["chunk_grid"]["configuration"]["chunk_shape"][0]
+            shape, names = tuple(document["shape"]), tuple(document["dimension_names"])
+            return cls(location, shape, document["data_type"], rows, names)
+        except (KeyError, TypeError) as error:
+            raise damaged(location / "zarr.json", f"damaged array metadata ({error})") from None
+
+    @property
+    def n_chunks(self) -> int:
+        return -(-self.shape[0] // self.chunk_rows) if all(self.shape) else 0
+
+    @property
+    def _numpy_dtype(self) -> np.dtype:
+        return np.dtype(object if self.dtype == TEXT else self.dtype)
+
+    def metadata(self) -> dict[str, Any]:
+        kind = self._numpy_dtype.kind
+        serialiser = {"name": "vlen-utf8", "configuration": {}} if kind == "O" else BYTES_CODEC
+        return {
+            "zarr_format": 3,
+            "node_type": "array",
+            "shape": list(self.shape),
+            "data_type": self.dtype,
+            "chunk_grid": {
+                "name": "regular",
+                "configuration": {"chunk_shape": [self.chunk_rows, *(max(size, 1) for size in self.shape[1:])]},
+            },
+            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
+            "fill_value": {"O": "", "f": "NaN", "b": False}.get(kind, 0),
+            "codecs": [serialiser, compression_codec(1), CHECKSUM_CODEC],
+            "dimension_names": list(self.dimensions),
+            "attributes": {},
+        }
+
+    def write_metadata(self) -> None:
+        write_json(self.location / "zarr.json", self.metadata())
+
+    def chunk_location(self, index: int) -> Location:
+        return self.location / ".".join(["c", str(index), *"0" * (len(self.shape) - 1)])
+
+    def write_chunk(self, index: int, values: np.ndarray) -> None:
+        chunk = np.ascontiguousarray(values, self._numpy_dtype)
+        if len(chunk) < self.chunk_rows:
+            filler = np.full((self.chunk_rows - len(chunk), *self.shape[1:]), "" if self.dtype == TEXT else 0)
+            chunk = np.concatenate([chunk, filler.astype(self._numpy_dtype)])
+        raw = numcodecs.VLenUTF8().encode(chunk.ravel()) if self.dtype == TEXT else chunk.ravel().view(np.uint8)
+        self.write_serialised(index, raw)
+
+    def write_serialised(self, index: int, raw: Any) -> None:
+        """Write a whole chunk that is already in the form of the array's first codec."""
+        confirm(self.location)
+        self.chunk_location(index).write(with_checksum(compress(raw, 1)))
+
+    def read_serialised(self, index: int) -> bytes:
+        where = self.chunk_location(index)
+        return blosc.decompress(checked(read_object(where), where))
+
+    def read_chunk(self, index: int) -> np.ndarray:
+        where, raw = self.chunk_location(index), self.read_serialised(index)
+        values = numcodecs.VLenUTF8().decode(raw) if self.dtype == TEXT else np.frombuffer(raw, self.dtype)
+        if values.size != self.chunk_rows * int(np.prod(self.shape[1:])):
+            raise damaged(where, "the chunk does not have the size that the array's metadata gives")
+        return values.reshape(self.chunk_rows, *self.shape[1:])[: self.shape[0] - index * self.chunk_rows]
+
+    def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
+        stop = self.shape[0] if stop is None else min(stop, self.shape[0])
+        out = np.empty((max(stop - start, 0), *self.shape[1:]), self._numpy_dtype)
+        for index in range(start // self.chunk_rows, -(-stop // self.chunk_rows)) if out.size else ():
+            first = index * self.chunk_rows
+            low, high = max(start, first), min(stop, first + self.chunk_rows)
+            out[low - start : high - start] = self.read_chunk(index)[low - first : high - first]
+        return out
+
+    def split(self, rows: np.ndarray) -> Iterator[tuple[int, slice, np.ndarray]]:
+        """For each run of `rows` within one chunk: the chunk, the run, and its rows counted from the chunk's first."""
+        chunks = rows // self.chunk_rows
+        edges = [0, *(np.flatnonzero(np.diff(chunks)) + 1).tolist(), len(rows)] if len(rows) else []
+        for start, stop in pairwise(edges):
+            yield int(chunks[start]), slice(start, stop), rows[start:stop] - chunks[start] * self.chunk_rows
+
+    def take(self, rows: np.ndarray) -> np.ndarray:
+        """The given rows, best ascending, from only the chunks that hold them."""
+        out = np.empty((len(rows), *self.shape[1:]), self._numpy_dtype)
+        for chunk, run, within in self.split(rows) if out.size else ():
+            out[run] = self.read_chunk(chunk).take(within, axis=0)
+        return out
+
+
+def compress(raw: Any, type_size: int) -> bytes:
+    """Blosc LZ4, with bytes shuffled when elements are wider than one byte.
+
+    Data that shrinks by less than a quarter is kept as it is inside the Blosc frame, where it is far quicker to read.
+    """
+    frame = blosc.compress(raw, b"lz4", 5, blosc.SHUFFLE if type_size > 1 else blosc.NOSHUFFLE, 0, type_size)
+    if 4 * len(frame) > 3 * memoryview(raw).nbytes and not frame[2] & _BLOSC_COPIED:
+        return blosc.compress(raw, b"lz4", 0, blosc.NOSHUFFLE, 0, type_size)
+    return frame
+
+
+def decompress(frame: np.ndarray, scratch: np.ndarray) -> np.ndarray | None:
+    """The content of a Blosc frame, in `scratch` or in place. None if it has another size than `scratch`."""
+    if int.from_bytes(frame[4:8], "little") != scratch.nbytes:
+        return None
+    if frame[2] & _BLOSC_COPIED:
+        return frame[_BLOSC_HEADER:].view(scratch.dtype)
+    blosc.decompress(frame, scratch)
+    return scratch
+
+
+def compression_codec(type_size: int) -> dict[str, Any]:
+    """The Zarr description of `compress`."""
+    shuffle = "shuffle" if type_size > 1 else "noshuffle"
+    settings = {"cname": "lz4", "clevel": 5, "shuffle": shuffle, "typesize": type_size, "blocksize": 0}
+    return {"name": "blosc", "configuration": settings}
+
+
+def write_array(location: Location, values: np.ndarray, dimensions: tuple[str, ...]) -> Array:
+    """Store a whole array, through zarr-python. Its metadata goes last."""
+    import zarr
+
+    from bcmap_storage.zarr_io.adapter import WritingStore
+
+    if values.dtype.kind in "OUT":
+        dtype, rows = TEXT, _TEXT_CHUNK
+    else:
+        dtype, rows = values.dtype.name, _CHUNK_BYTES // max(values[:1].nbytes, 1)
+    array = Array(location, values.shape, dtype, max(min(rows, len(values)), 1), dimensions)
+    store, document = WritingStore(location), array.metadata()
+    confirm(location)
+    created = zarr.create_array(
+        store,
+        shape=values.shape,
+        dtype=str if dtype == TEXT else dtype,
+        chunks=tuple(document["chunk_grid"]["configuration"]["chunk_shape"]),
+        compressors=document["codecs"][1:],
+        fill_value=document["fill_value"],
+        chunk_key_encoding={"name": "default", "separator": "."},
+        dimension_names=dimensions,
+        config={"write_empty_chunks": True},
+    )
+    if values.size:
+        created[...] = values
+    confirm(location)
+    store.publish()
+    return array
+
+
+def write_group(
+    location: Location, attributes: Mapping[str, Any] | None = None, consolidate: Mapping[str, Array] | None = None
+) -> None:
+    """Write a group's metadata. Writers do this last, so a group that has it is complete."""
+    document: dict[str, Any] = {"zarr_format": 3, "node_type": "group", "attributes": dict(attributes or {})}
+    if consolidate is not None:
+        members = {name: array.metadata() for name, array in consolidate.items()}
+        document["consolidated_metadata"] = {"kind": "inline", "must_understand": False, "metadata": members}
+    write_json(location / "zarr.json", document)
+
+
+def is_group(location: Location) -> bool:
+    return (location / "zarr.json").is_file()
+
+
+def group_attributes(location: Location) -> dict[str, Any]:
+    attributes = read_json(location / "zarr.json").get("attributes", {})
+    if not isinstance(attributes, dict):
+        raise damaged(location / "zarr.json", "damaged group metadata")
+    return attributes
+
+
+def save_arrays(location: Location, arrays: Mapping[str, np.ndarray], attributes: Mapping[str, Any]) -> None:
+    """Store arrays of at least one dimension as a group."""
+    writes = [
+        partial(write_array, location / name, values, tuple(f"{name}_{axis}" for axis in range(values.ndim)))
+        for name, values in arrays.items()
+    ]
+    together(writes, remote=location.is_remote)
+    write_group(location, {**attributes, "arrays": list(arrays)})
+
+
+def load_arrays(location: Location) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    """The inverse of `save_arrays`."""
+    attributes = group_attributes(location)
+    if "arrays" not in attributes:
+        raise damaged(location / "zarr.json", "damaged group metadata")
+    names = attributes.pop("arrays")
+    values = together([partial(_read_array, location / name) for name in names], remote=location.is_remote)
+    return dict(zip(names, values, strict=True)), attributes
+
+
+def _read_array(location: Location) -> np.ndarray:
+    return Array.open(location).read()

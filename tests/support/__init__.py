@@ -1,0 +1,1 @@
+"""Helpers of the tests, which the scripts in tools/ use too."""

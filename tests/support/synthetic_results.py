@@ -1,0 +1,60 @@
+"""Results of any number of variants for three traits, without the scan that would make them."""
+
+from pathlib import Path
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from bcmap.results.schema import variant_fields
+from bcmap.tails.distributions import log_chi2_tail, neg_log_10
+from bcmap_storage.locations import locate
+from bcmap_storage.zarr_io.arrays import TEXT, Array, group_attributes, write_group
+
+CHUNK = 16384
+_SPACING = 280
+
+
+def _columns(rows: np.ndarray, n_variants: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """Null statistics, but for a peak of some hundred variants in every 50,000."""
+    size, per_contig = len(rows), -(-n_variants // 22)
+    z = rng.normal(size=(size, 3))
+    z[:, 0] += (
+        np.exp(-np.abs(rows % 50_000 - 25_000) / 100) * rng.random(size) * 1000 / (20 + rows // 50_000 * 37 % 200)
+    )
+    chi2, error, frequency = (z**2).sum(axis=1), rng.uniform(0.01, 0.1, z.shape), rng.beta(0.4, 0.8, size)
+    p = neg_log_10(log_chi2_tail(chi2, np.full(size, 3)))
+    bases, base = np.array(list("ACGT"), object), rng.integers(4, size=size)
+    values = {
+        "chromosome": np.arange(1, 23).astype(str).astype(object)[rows // per_contig],
+        "base_pair_location": 1 + rows % per_contig * _SPACING,
+        "effect_allele": bases[base],
+        "other_allele": bases[base - 1],
+        "effect_allele_frequency": frequency,
+        "variant_id": np.array([f"rs{row}" for row in rows.tolist()], object),
+        "n": np.full(size, 992),
+        "chi2": chi2,
+        "df": np.full(size, 3),
+        "method": np.full(size, "asymptotic", object),
+        "note": np.full(size, "", object),
+        "beta": z * error,
+        "standard_error": error,
+        "neg_log_10_p_trait": neg_log_10(log_ndtr(-np.abs(z)) + np.log(2)),
+        "n_trait": np.full(z.shape, 992),
+        "effect_allele_frequency_trait": np.repeat(frequency[:, None], 3, axis=1),
+    }
+    return values | {field.array: p for field in variant_fields([]) if field.array.startswith("neg_log_10_p")}
+
+
+def replace_results(out: Path, n_variants: int, *, shuffled: bool) -> None:
+    """Put synthetic variants in place of those of the demo in `out`, keeping its null model and sets."""
+    root, rng = locate(out) / "results.zarr", np.random.default_rng(0)
+    arrays = {name: Array.open(root / name) for name in root.children() if name.startswith(("set", "trait"))}
+    order = rng.permutation(n_variants) if shuffled else np.arange(n_variants)
+    for index, start in enumerate(range(0, n_variants, CHUNK)):
+        for name, values in _columns(order[start : start + CHUNK], n_variants, rng).items():
+            dtype, dimensions = TEXT if values.dtype == object else values.dtype.name, ("variant", "trait")
+            arrays[name] = Array(root / name, (n_variants, *values.shape[1:]), dtype, CHUNK, dimensions[: values.ndim])
+            arrays[name].write_chunk(index, values)
+    for array in arrays.values():
+        array.write_metadata()
+    write_group(root, group_attributes(root) | {"methods": {"asymptotic": n_variants}, "notes": {}}, arrays)

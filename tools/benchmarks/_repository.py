@@ -1,0 +1,1 @@
+../validation/_repository.py
