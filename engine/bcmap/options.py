@@ -135,9 +135,10 @@ class Model(TableFormat, GenotypeFormat):
         float,
         within=(0, 100),
     )
-    kinship_model: Literal["auto", "single", "split", "sparse"] = flag_field(
-        "auto", "How relatedness enters the model.", choices=("auto", "single", "split", "sparse")
+    kinship_model: Literal["auto", "single", "split", "sparse", "predictor"] = flag_field(
+        "auto", "How relatedness enters the model.", choices=("auto", "single", "split", "sparse", "predictor")
     )
+    predictions: Path | None = flag_field(None, "regenie's _pred.list, in place of fitting the polygenic predictor.")
     kinship: Path | None = flag_field(None, "Relatedness from a file, in place of the estimate from the genotypes.")
     kinship_scale: Literal["auto", "relationship", "kinship"] = flag_field(
         "auto",
@@ -182,6 +183,8 @@ class Model(TableFormat, GenotypeFormat):
                 raise InputError(f"{name!r} is declared binary or quantitative but is not among --traits.")
             if name in self.binary and name in self.quantitative:
                 raise InputError(f"{name!r} is declared both binary and quantitative.")
+        if self.predictions is not None and self.kinship_model not in ("auto", "predictor"):
+            raise InputError(f"--predictions applies to --kinship-model predictor, not {self.kinship_model}.")
         if self.model != "bcmap":
             self._check_liability()
         elif given := [name for name in ("prevalence", "h2", "seed") if getattr(self, name) is not None]:
@@ -197,6 +200,8 @@ class Model(TableFormat, GenotypeFormat):
             raise InputError(f"--prevalence must be a share between 0 and 1, such as 0.01, not {self.prevalence:g}.")
         if self.seed is not None and not isinstance(self.seed, Integral):
             raise InputError(f"--seed must be a whole number, not {self.seed}.")
+        if self.kinship_model == "predictor" or self.predictions is not None:
+            raise InputError(f"{model} models the polygenic liability itself, and takes no predictor or --predictions.")
         if self.estimator == "full":
             raise InputError(
                 f"--estimator full does not apply to {model}, whose heritability comes from --h2 or a regression."
@@ -265,7 +270,7 @@ def files_of(tests: Tests) -> dict[str, str]:
 
 @dataclass(frozen=True, kw_only=True)
 class Resources(_Options):
-    """What the work may use. Results do not depend on it, except that `auto` picks a kinship model that fits."""
+    """What the work may use. Results do not depend on it."""
 
     threads: int | None = flag_field(None, "Threads on this machine. Default: all cores.", int, within=(1, 4096))
     memory: str | int | None = flag_field(None, "Memory budget, such as 4GB. Default: three quarters of the machine's.")

@@ -159,4 +159,11 @@ SCENARIOS = {
         replicates=20,
         options={"kinship_model": "sparse"},
     ),
+    "structure": _messy(
+        "8,000, Fst 0.1, half in families, 1% cases",
+        Twist(),
+        population=Population(n_samples=8000, family_share=0.5, n_populations=3, fst=0.1),
+        genome=Genome(n_variants=8000),
+        traits=Traits(prevalence=(0.01, 0.2)),
+    ),
 }

@@ -1,9 +1,10 @@
 """Do p-values hold their level? Null variants and sets go through the real fit and scan with default options.
 
-    python tools/validation/validate_level.py [SCENARIO ...] [--keep DIR] [--plot FILE] [--quick]
+    python tools/validation/validate_level.py [SCENARIO ...] [--keep DIR] [--plot FILE] [--predictor] [--quick]
 
 The full run takes about an hour of CPU time. With --keep, finished scenarios are not run again. --quick runs a
-hundredth or less of six scenarios and judges them at the levels that so few tests can show.
+hundredth or less of six scenarios and judges them at the levels that so few tests can show. --predictor
+fits every scenario with the LOCO predictor, and uses it even where held-out people speak against it.
 """
 
 import argparse
@@ -12,13 +13,16 @@ import tempfile
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from itertools import repeat
 from pathlib import Path
+from unittest import mock
 
 import _repository  # noqa: F401
 import numpy as np
 from level_scenarios import MEAN, SCENARIOS, Bounds, Scenario
 
 from bcmap import Tests
+from bcmap.polygenic.predictor import stages
 from bcmap.simulation import simulate_study
 from bcmap_storage.store.reader import Store
 from tests.support.stages import column, fit, make_store, model_of, scan
@@ -124,11 +128,18 @@ def plot(tallies: dict[str, Tally], path: Path) -> None:
     figure.savefig(path, dpi=90)
 
 
-def tally_of(name: str, scenario: Scenario, keep: Path | None) -> Tally:
+def tally_of(name: str, scenario: Scenario, keep: Path | None, predictor: bool) -> Tally:
+    seed = 100 * (1 + list(SCENARIOS).index(name))
+    if predictor:
+        name, scenario = (
+            f"{name}-predictor",
+            replace(scenario, options=scenario.options | {"kinship_model": "predictor"}),
+        )
     if keep and (keep / f"{name}.json").is_file():
         return json.loads((keep / f"{name}.json").read_text())
     measure = measure_sets if scenario.of_sets else measure_variants
-    tally = run_scenario(scenario, measure, 100 * (1 + list(SCENARIOS).index(name)))
+    with mock.patch.object(stages, "is_useful", (lambda *_: True) if predictor else stages.is_useful):
+        tally = run_scenario(scenario, measure, seed)
     if keep:
         keep.mkdir(parents=True, exist_ok=True)
         (keep / f"{name}.json").write_text(json.dumps(tally))
@@ -145,6 +156,7 @@ def main() -> None:
     parser.add_argument("scenarios", nargs="*", help=", ".join(SCENARIOS))
     parser.add_argument("--keep", type=Path)
     parser.add_argument("--plot", type=Path)
+    parser.add_argument("--predictor", action="store_true")
     parser.add_argument("--quick", action="store_true")
     parser.add_argument("--processes", type=int)
     options = parser.parse_args()
@@ -152,7 +164,7 @@ def main() -> None:
     if options.quick:
         chosen = {name: shrunk(SCENARIOS[name], bounds) for name, bounds in QUICK.items()}
     with ProcessPoolExecutor(options.processes) as pool:
-        results = pool.map(tally_of, chosen, chosen.values(), [options.keep] * len(chosen))
+        results = pool.map(tally_of, chosen, chosen.values(), repeat(options.keep), repeat(options.predictor))
         tallies = dict(zip(chosen, results, strict=True))
     header = ["Scenario", "Tests", "Mean χ²/df", "1e-2", "1e-3", "1e-4", "1e-5", "Traits, 1e-4", "Uncorrected, 1e-4"]
     print_table(header, (row(chosen[name], tally) for name, tally in tallies.items()))

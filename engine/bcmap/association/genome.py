@@ -33,7 +33,7 @@ class Scorers:
 
     @property
     def bytes_per_task(self) -> int:
-        return max(scorer.reader.bytes_needed for scorer in (self.autosomal, self.x) if scorer)
+        return max(scorer.bytes_per_task for scorer in (self.autosomal, self.x) if scorer)
 
     def with_x(self, store: Store, par: Sequence[str], wanted: Callable[[np.ndarray], np.ndarray]) -> "Scorers":
         """`wanted` tells which rows are scanned."""

@@ -28,11 +28,13 @@ class Markers:
     frequency: np.ndarray
 
     @classmethod
-    def of(cls, store: Store, limit: int | None = None, allowed: RowFilter | None = None) -> "Markers":
-        """The autosomal variants with a minor allele frequency above 0.05, or `limit` of them, evenly spaced."""
-        total = sum(len(part) for part in _common_variants(store, allowed))
+    def of(
+        cls, store: Store, limit: int | None = None, allowed: RowFilter | None = None, min_maf: float = MIN_FREQUENCY
+    ) -> "Markers":
+        """The autosomal variants with a MAF above `min_maf`, or `limit` of them, evenly spaced."""
+        total = sum(len(part) for part in _common_variants(store, allowed, min_maf))
         wanted, parts, passed = _evenly_spaced(total, total if limit is None else limit), [], 0
-        for part in _common_variants(store, allowed):
+        for part in _common_variants(store, allowed, min_maf):
             low, high = np.searchsorted(wanted, [passed, passed + len(part)])
             parts.append(part.take(wanted[low:high] - passed))
             passed += len(part)
@@ -87,12 +89,12 @@ def _narrow_blocks(
     yield slice(first, len(rows)), block[: len(rows) - first]
 
 
-def _common_variants(store: Store, allowed: RowFilter | None) -> Iterator[Markers]:
+def _common_variants(store: Store, allowed: RowFilter | None, min_maf: float) -> Iterator[Markers]:
     autosomal, counts = np.array(autosomes(store.variants.contigs)), store.frozen_counts()
     for start in range(0, len(store.variants), _STEP):
         contig = store.variants.arrays["contig"].read(start, start + _STEP)
         rows = np.arange(start, start + len(contig))
         alleles, called = counts.take(rows)
-        chosen = autosomal[contig] & (np.minimum(alleles, 2 * called - alleles) > 2 * MIN_FREQUENCY * called + 1e-9)
+        chosen = autosomal[contig] & (np.minimum(alleles, 2 * called - alleles) > 2 * min_maf * called + 1e-9)
         chosen &= True if allowed is None else allowed(rows)
         yield Markers(rows[chosen], contig[chosen], alleles[chosen] / (2 * called[chosen]))

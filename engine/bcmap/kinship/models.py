@@ -3,6 +3,7 @@
 `single`  one dense matrix in both roles, as published.
 `split`   the dense matrix without the tested chromosome, and close relatives with ancestry PCs.
 `sparse`  close relatives with ancestry PCs in both roles.
+`predictor`  the same, after a polygenic score from the other chromosomes.
 """
 
 import logging
@@ -12,6 +13,7 @@ from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from bcmap.errors import AnalysisError
 from bcmap.kinship.ancestry import Operator
@@ -38,7 +40,7 @@ from bcmap.kinship.relatives import (
     from_operator,
     matrix_search_bytes,
 )
-from bcmap.runtime.budget import Budget, size_text
+from bcmap.runtime.budget import Budget
 from bcmap.runtime.executor import Executor
 from bcmap_storage.fingerprint import fingerprint
 from bcmap_storage.locations import Location
@@ -53,6 +55,8 @@ _GRM_MARKERS = 200_000
 _OPERATOR_MARKERS = 24_576
 _OPERATOR_CANDIDATES = 4 * _OPERATOR_MARKERS  # Before pruning.
 _MATRIX_SAMPLES = 4000  # Up to here `sparse` finds relatives in the whole matrix.
+_PREDICTOR_MARKERS, _PREDICTOR_MAF = 1_000_000, 0.01
+_CLOSED = 0.3  # The share of people in one web of relatives that makes a closed population.
 _ALGORITHM = 2  # Part of each cached result's name. Raise it when a change alters them.
 _WIDER_GENOTYPES = "Fit on genome-wide genotypes and use `bcmap scan --genotypes`, or give --kinship."
 
@@ -62,7 +66,7 @@ class Kinship:
     """`genotype` plus `cut_ties` is the genotype covariance Φ. `relatives` tells the tails who shares alleles.
 
     `unused_ancestry` has the PCs above the noise that --pcs leaves to the covariates. `grm` has the markers
-    of the polygenic part, if chromosomes are left out of it.
+    of the polygenic part, if chromosomes are left out of it. For a predictor, `markers` and `key` name them.
     """
 
     model: str
@@ -74,6 +78,8 @@ class Kinship:
     ancestry: np.ndarray
     unused_ancestry: np.ndarray
     grm: GrmOperator | None = None
+    markers: Markers | None = None
+    key: str = ""
 
     @property
     def families(self) -> BlockEigen:
@@ -87,31 +93,26 @@ def _decomposed(matrix: np.ndarray) -> DenseEigen:
     return DenseEigen.of(double_centre(matrix))
 
 
-def choose_model(requested: str, n: int, partly_missing: bool, loco_bytes: int, budget: Budget) -> str:
-    """Settle `auto`, and refuse a dense model that cannot fit. Partly missing traits need a second decomposition.
+def choose_model(requested: str, n: int, *, liability: bool) -> str:
+    """`auto` stays open above a few thousand samples, until `KinshipBuilder` has seen their relatives."""
+    if requested != "auto" or (n > _MATRIX_SAMPLES and not liability):
+        return requested
+    model = "split" if n <= MAX_DENSE_SAMPLES else "sparse"
+    log.info("Kinship model %s, for %s samples.", model, f"{n:,}")
+    return model
+
+
+def require_dense(model: str, n: int, partly_missing: bool, loco_bytes: int, budget: Budget) -> None:
+    """Refuse a dense model that cannot fit. Partly missing traits need a second decomposition.
 
     `split` takes `loco_bytes` once only the eigenvectors are left of its decomposition.
     """
-    need = (DENSE_BYTES_PER_ENTRY + 8 * partly_missing) * n * n
-    if requested != "single":
-        need = max(need, 8 * n * n + loco_bytes)
-    if requested == "auto":
-        model = "split" if budget.fits(need) and n <= MAX_DENSE_SAMPLES else "sparse"
-        limits = f"the budget is {size_text(budget.total)} and the limit {MAX_DENSE_SAMPLES:,} samples"
-        log.info(
-            "Kinship model %s: split needs %s for %s samples; %s.",
-            model,
-            size_text(need + budget.held),
-            f"{n:,}",
-            limits,
-        )
-        return model
-    if requested != "sparse":
-        purpose = f"--kinship-model {requested} decomposes a dense matrix of {n:,} samples, which"
-        budget.require(need, purpose, "use --kinship-model sparse")
+    need = max((DENSE_BYTES_PER_ENTRY + 8 * partly_missing) * n * n, (8 * n * n + loco_bytes) * (model == "split"))
+    if model in ("single", "split"):
+        purpose = f"--kinship-model {model} decomposes a dense matrix of {n:,} samples, which"
+        budget.require(need, purpose, "use --kinship-model sparse or predictor")
         if n > MAX_DENSE_SAMPLES:
-            raise AnalysisError(f"{purpose} is possible up to {MAX_DENSE_SAMPLES:,}. Use --kinship-model sparse.")
-    return requested
+            raise AnalysisError(f"{purpose} is possible up to {MAX_DENSE_SAMPLES:,}. Use --kinship-model predictor.")
 
 
 @dataclass
@@ -129,19 +130,25 @@ class KinshipBuilder:
     n_pcs: int | None = None
     allowed: RowFilter | None = None
 
+    def settle_auto(self) -> str:
+        """`predictor`, but for a closed population, where distant relatives matter and no family can be held out."""
+        self._markers, n = Markers.of(self.store, _OPERATOR_CANDIDATES, self.allowed), len(self.samples)
+        web = np.bincount(connected_components(self._relatedness(dense=False).relatives, directed=False)[1]).max()
+        model = "split" if web > _CLOSED * n and n <= MAX_DENSE_SAMPLES else "predictor"
+        log.info("Kinship model %s: the largest web of relatives has %s of %s samples.", model, f"{web:,}", f"{n:,}")
+        return model
+
     def build(self, model: str) -> Kinship:
         if model == "single":
             return self._single()
         dense = model == "split" or len(self.samples) <= _MATRIX_SAMPLES
         self._markers = Markers.of(self.store, _GRM_MARKERS if dense else _OPERATOR_CANDIDATES, self.allowed)
         report_drift(self.store, self._markers)
-        if model == "split" and len(np.unique(self._markers.contig)) < 2:
-            log.warning(
-                "The split model needs common variants on at least two autosomes, to leave each out in turn. "
-                "The sparse model is used instead."
-            )
+        if model != "sparse" and len(np.unique(self._markers.contig)) < 2:
+            message = "The %s model needs common variants on at least two autosomes, to leave each out in turn. %s"
+            log.warning(message, model, "The sparse model is used instead.")
             model = "sparse"
-        if model == "split" and self._is_narrow:
+        if model != "sparse" and self._is_narrow:
             model = "sparse"
         related = self._relatedness(dense)
         for warning in related.warnings:
@@ -170,11 +177,16 @@ class KinshipBuilder:
                 "Only %d of the %d PCs asked for are spread over the genome.", related.ancestry.shape[1], self.n_pcs
             )
         polygenic: Eigendecomposition = genotype
-        grm = None
+        grm, markers, key = None, None, ""
         if model == "split":
             polygenic = self._decomposition(self._key_of(self._markers), given=False)
             grm = self._operator(self._markers)
-        return Kinship(model, polygenic, genotype, cut_ties, related.relatives, summary, ancestry, unused, grm)
+        elif model == "predictor":
+            markers = Markers.of(self.store, _PREDICTOR_MARKERS, self.allowed, _PREDICTOR_MAF)
+            grm, key = self._operator(markers), self._key_of(markers)
+        return Kinship(
+            model, polygenic, genotype, cut_ties, related.relatives, summary, ancestry, unused, grm, markers, key
+        )
 
     @cached_property
     def _markers(self) -> Markers:

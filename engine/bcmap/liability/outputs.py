@@ -19,9 +19,9 @@ def liability_score_model(
     cohort: Cohort, polygenic: PolygenicModel, fit: NullFit, liability: LiabilityFit, contigs: list[str]
 ) -> ScoreModel:
     """With one trait, the joint test and the trait's own are the same."""
-    weights = liability.weights[:, None]
+    groups = ((weights[:, None].copy(),) * 3 for weights in liability.weights.T)
     components = Components(np.array([liability.heritability.used]), *np.ones((2, 1, 1)))
-    return assemble_score_model(cohort, polygenic, fit, components, (weights, weights, weights), contigs)
+    return assemble_score_model(cohort, polygenic, fit, components, groups, contigs)
 
 
 def liability_summary(liability: LiabilityFit) -> dict[str, Any]:

@@ -1,24 +1,44 @@
 """From a fitted null model to the `ScoreModel` that the scan receives."""
 
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
+
 import numpy as np
 
 from bcmap.cohort.assembly import Cohort
 from bcmap.kinship.models import ZERO_EIGENVALUE, Kinship
 from bcmap.null_model.design import independent_columns
 from bcmap.null_model.fit import NullFit
+from bcmap.null_model.offsets import weights_given
 from bcmap.null_model.solver import Components
-from bcmap.polygenic import PolygenicModel
+from bcmap.polygenic.base import PolygenicModel, Prediction, WorkingTraits
 from bcmap.scoring.covariance import family_roots, null_distribution, summaries_of, whitening_of
 from bcmap.scoring.model import ScoreModel, ScoreWeights, SparseRows
 
 
-def score_model(cohort: Cohort, polygenic: PolygenicModel, fit: NullFit, contigs: list[str]) -> ScoreModel:
-    weights = *fit.joint.score_weights(fit.data), fit.marginal.score_weights(fit.data)[0]
-    if polygenic.n_groups:
-        loco = fit.data, polygenic.times, polygenic.n_groups
-        more = *fit.joint.score_weights(*loco), fit.marginal.score_weights(*loco)[0]
-        weights = tuple(np.concatenate(pair, axis=2) for pair in zip(weights, more, strict=True))  # type: ignore[assignment]
+def working_traits(fit: NullFit) -> WorkingTraits:
+    data = fit.data
+    residuals, roots = data.residuals(fit.marginal.coefficients, fit.marginal.variances)
+    return WorkingTraits(data.trait_names, data.fixed_variance, residuals, roots, _centred_basis(data.covariates))
+
+
+def score_model(
+    cohort: Cohort, polygenic: PolygenicModel, fit: NullFit, predictions: list[Prediction], contigs: list[str]
+) -> ScoreModel:
+    if any(prediction.offsets is not None for prediction in predictions):
+        weights = weights_given(fit, predictions, polygenic.n_groups)
+    else:
+        weights = _solved(fit, None, 1)
+        if polygenic.n_groups and not predictions:
+            weights = chain(weights, _solved(fit, polygenic.times, polygenic.n_groups))
     return assemble_score_model(cohort, polygenic, fit, fit.joint.components, weights, contigs)
+
+
+def _solved(
+    fit: NullFit, times: Callable[[np.ndarray], np.ndarray] | None, count: int
+) -> Iterator[tuple[np.ndarray, ...]]:
+    found = *fit.joint.score_weights(fit.data, times, count), fit.marginal.score_weights(fit.data, times, count)[0]
+    return (tuple(values[:, :, group].copy() for values in found) for group in range(count))
 
 
 def assemble_score_model(
@@ -26,20 +46,16 @@ def assemble_score_model(
     polygenic: PolygenicModel,
     fit: NullFit,
     components: Components,
-    score_weights: tuple[np.ndarray, np.ndarray, np.ndarray],
+    groups: Iterable[tuple[np.ndarray, ...]],
     contigs: list[str],
 ) -> ScoreModel:
-    """`score_weights` are the joint ones, the same without J^(1/2), and each trait's own.
+    """`groups` gives the whole genome's weights, and then those without each LOCO group, if they differ.
 
-    They have the shape (samples, traits, systems): the whole genome's, then one for each group that is left out.
+    Each has the joint ones, the same without J^(1/2), and the marginal ones, with the shape (samples, traits).
     """
-    data, (joint, plain, marginal) = fit.data, score_weights
-    kinship, (left_out, group) = polygenic.kinship, polygenic.loco_groups()
+    data, kinship, (left_out, group) = fit.data, polygenic.kinship, polygenic.loco_contigs(contigs)
     root, inverse_root = _roots(kinship)
-    weights = tuple(
-        _weights(kinship, root, components, joint[:, :, i].copy(), plain[:, :, i], marginal[:, :, i].copy())
-        for i in range(joint.shape[2])
-    )
+    weights = tuple(_weights(kinship, root, components, *three) for three in groups)
     basis = _centred_basis(data.covariates)
     each = zip(data.families, data.traits.T, data.predictors(fit.marginal.coefficients).T, data.observed.T, strict=True)
     single, outcomes = kinship.model == "single", tuple(family.outcome(*trait) for family, *trait in each)
@@ -50,8 +66,8 @@ def assemble_score_model(
         traits=np.array(cohort.trait_names, object),
         observed=data.observed,
         weights=weights,
-        loco_contigs=np.array(contigs, object)[left_out],
-        loco_groups=group + 1,
+        loco_contigs=left_out,
+        loco_groups=(group + 1) * (len(weights) > 1),
         covariate_basis=basis,
         residual_df=_residual_df(kinship, basis),
         whitening=whitening_of(kinship.genotype, inverse_root, adjusted, centred=single),

@@ -1,5 +1,6 @@
 """The null model as `null_model.json` gives it, in the units of the user's traits and covariates."""
 
+import logging
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,11 @@ import numpy as np
 from bcmap.cohort.assembly import Cohort
 from bcmap.kinship.models import Kinship
 from bcmap.null_model.fit import NullFit, on_boundary
+from bcmap.polygenic.base import Prediction
+from bcmap.scoring.model import ScoreModel
 from bcmap.traits.equations import is_identifiable
+
+log = logging.getLogger("bcmap")
 
 
 def _numbers(values: np.ndarray) -> Any:
@@ -70,3 +75,20 @@ def summarise(cohort: Cohort, kinship: Kinship, fit: NullFit, estimator: str) ->
         "coefficient_standard_errors": by_name(errors),
         "sample_flow": [{"step": step, "n": count} for step, count in cohort.flow],
     }
+
+
+def summarise_predictions(fit: NullFit, predictions: list[Prediction], model: ScoreModel) -> dict[str, dict[str, Any]]:
+    """The effective sample size is that of unrelated people whose plain regression would be as informative."""
+    data, summaries = fit.data, {}
+    residuals, roots = data.residuals(fit.marginal.coefficients, fit.marginal.variances)
+    plain = model.relatives.matrix.diagonal() @ (residuals * roots / data.trait_sd) ** 2
+    plain /= np.where(data.fixed_variance, 1, np.sum(residuals**2, axis=0) / data.observed.sum(axis=0)) ** 2
+    information = np.mean([weights.marginal_variance for weights in model.weights[1:] or model.weights], axis=0)
+    for name, one, size in zip(
+        data.trait_names, predictions, data.observed.sum(axis=0) * information / plain, strict=True
+    ):
+        summaries[name] = {"used": one.offsets is not None, "held_out_r2": None, "effective_n": round(size)} | one.facts
+        r2 = "" if (value := summaries[name]["held_out_r2"]) is None else f"held-out R² {value:.3f}, "
+        verdict = "is used" if one.offsets is not None else "is of no use, so the trait falls back to relatives alone"
+        log.info("The predictor of %r %s: %seffective sample size %s.", name, verdict, r2, f"{size:,.0f}")
+    return summaries

@@ -14,18 +14,20 @@ from bcmap.cohort.genotypes import Genotypes, cache_for, warn_of_later_withdrawa
 from bcmap.cohort.quality import quality_steps
 from bcmap.errors import InputError
 from bcmap.kinship.eigen import Matrix, arrays_of
-from bcmap.kinship.models import KinshipBuilder, choose_model
+from bcmap.kinship.models import KinshipBuilder, choose_model, require_dense
 from bcmap.liability.checks import check_trait
 from bcmap.liability.fit import fit_liability
 from bcmap.liability.outputs import liability_score_model, liability_summary
 from bcmap.null_model.fit import NullFit, fit_null_model
 from bcmap.null_model.memory import fit_bytes, loco_bytes
-from bcmap.null_model.score_model import score_model
-from bcmap.null_model.summary import summarise
+from bcmap.null_model.score_model import score_model, working_traits
+from bcmap.null_model.summary import summarise, summarise_predictions
 from bcmap.null_model.warm_start import StartFiles
 from bcmap.options import Model, Tests, describe, files_of, several
 from bcmap.polygenic import POLYGENIC_MODELS, PolygenicModel
+from bcmap.polygenic.imported import ImportedPredictions
 from bcmap.results.folder import OutputFolder, versions
+from bcmap.results.predictor import write_predictor
 from bcmap.results.schema import variant_fields
 from bcmap.runtime.executor import Executor
 from bcmap.runtime.logs import recorded_warnings
@@ -35,7 +37,8 @@ from bcmap_storage.fingerprint import fingerprint
 from bcmap_storage.kinship import read_kinship
 from bcmap_storage.locations import locate
 from bcmap_storage.sources.base import Samples
-from bcmap_storage.store.reader import Store
+from bcmap_storage.store.reader import Store, VariantTable
+from bcmap_storage.text.predictions import LocoPredictions, read_predictions
 from bcmap_storage.zarr_io.arrays import write_json
 
 log = logging.getLogger("bcmap")
@@ -63,7 +66,17 @@ def fit_stage(
             warn_of_later_withdrawals(genotypes.store, cohort.index)
         kinship_model, supplied = _plan_kinship(model, samples, cohort, executor)
         marker_lists = MarkerLists.read(model)
-        key = _fingerprint(model, genotypes, cohort, kinship_model, supplied, marker_lists)
+        given = None
+        if model.predictions is not None:
+            given = read_predictions(model.predictions, model.traits, cohort.samples, model.encoding)
+        key_for = partial(_fingerprint, model, genotypes, cohort, supplied, marker_lists, given)
+        key, earlier = key_for(kinship_model), folder.record().get("fit", {})
+        if model.kinship_model == earlier.get("model", {}).get("kinship_model") == "auto" and not overwrite:
+            # `auto` once chose by the memory. An analysis that it began keeps its model.
+            kinship_model = next(
+                (m for m in ("split", "sparse") if key_for(m) == earlier["fingerprint"]), kinship_model
+            )
+            key = key_for(kinship_model)
         log.debug("Fingerprints: genotypes %s, null model %s.", genotypes.fingerprint, key)
         folder.check_replaceable("fit", key, overwrite=overwrite)
         store = genotypes.stored(model.store, default_store, executor)
@@ -86,12 +99,16 @@ def fit_stage(
             candidates, cohort = cohort.index, assembled(steps)
             kept = np.flatnonzero(np.isin(candidates, cohort.index))
             supplied = None if supplied is None else supplied[np.ix_(kept, kept)]
-        del assembled, samples
+            given = given and given.take(kept)
+        del assembled, samples, key_for
         cohort = conditioning.applied_to(cohort)
         cache = cache_for(store, folder.root)
         held = executor.holding(_size_of(supplied) + cohort.traits.nbytes + cohort.covariates.nbytes)
-        kinship = KinshipBuilder(store, cohort.index, cache, held, supplied, model.pcs, allowed).build(kinship_model)
-        del supplied
+        builder = partial(KinshipBuilder, store, cohort.index, cache, held, supplied, model.pcs, allowed)
+        if kinship_model == "auto":
+            _require_dense(kinship_model := builder().settle_auto(), cohort, held)
+        kinship = builder().build(kinship_model)
+        del supplied, builder
         names = [f"ancestry_pc{k + 1}" for k in range(kinship.ancestry.shape[1])]
         cohort = cohort.with_genetic_covariates(names, kinship.ancestry)
         _warn_of_unused_ancestry(cohort, kinship.unused_ancestry)
@@ -102,24 +119,33 @@ def fit_stage(
         starts = StartFiles(cache / f"starts-{fingerprint(store.manifest.variants, choices)}", len(store.batches))
         fit = fit_null_model(cohort, kinship.polygenic, model.estimator, starts.earlier(), kinship.families)
         starts.keep(fit.data, fit.marginal)
-        polygenic = POLYGENIC_MODELS[kinship.model](kinship, executor)
-        summary = _save_score_model(model, cohort, polygenic, fit, store.variants.contigs, folder)
+        kind = POLYGENIC_MODELS[kinship.model] if given is None else partial(ImportedPredictions, given=given)
+        polygenic = kind(kinship, executor, cache, (folder.root / "null_model.zarr" / "work").absolute())
+        summary = _save_score_model(model, cohort, polygenic, fit, store.variants, folder)
     write_json(folder.root / "null_model.json", versions() | summary | {"warnings": list(dict.fromkeys(warnings))})
+    polygenic.work.delete()
     return store
 
 
 def _save_score_model(
-    model: Model, cohort: Cohort, polygenic: PolygenicModel, fit: NullFit, contigs: list[str], folder: OutputFolder
+    model: Model, cohort: Cohort, polygenic: PolygenicModel, fit: NullFit, table: VariantTable, folder: OutputFolder
 ) -> dict[str, Any]:
     """Returns the summary of the model that was saved."""
     summary = summarise(cohort, polygenic.kinship, fit, model.estimator)
     if model.model == "bcmap":
-        fitted = score_model(cohort, polygenic, fit, contigs)
+        predictions = polygenic.predict(working_traits(fit))
+        fitted = score_model(cohort, polygenic, fit, predictions, table.contigs)
+        if predictions:
+            summary |= {"kinship_model": "predictor", "predictor": summarise_predictions(fit, predictions, fitted)}
+        each = zip(cohort.trait_names, fit.data.trait_sd, predictions, strict=False)
+        if weights := {name: sd * one.effects for name, sd, one in each if one.effects is not None}:
+            assert polygenic.kinship.markers is not None
+            write_predictor(folder.root, table, polygenic.kinship.markers.rows, weights)
         shares = zip(cohort.trait_names, summary["heritability"], strict=True)
         outcome = "Heritability: " + ", ".join(f"{name} {value:.3f}" for name, value in shares)
     else:
         liability = fit_liability(polygenic, fit, model.model, model.prevalence or 0, model.h2, int(model.seed or 0))
-        fitted = liability_score_model(cohort, polygenic, fit, liability, contigs)
+        fitted = liability_score_model(cohort, polygenic, fit, liability, table.contigs)
         summary |= liability_summary(liability)
         outcome = f"Heritability of liability: {liability.heritability.used:.3f}"
     save_model(fitted, folder.root)
@@ -157,9 +183,16 @@ def _plan_kinship(model: Model, samples: Samples, cohort: Cohort, executor: Exec
         )
     elif model.kinship_scale != "auto":
         raise InputError("--kinship-scale describes the file of --kinship, which is not given.")
-    requested = "sparse" if model.model == "lt-fam" else model.kinship_model
-    partly_missing, budget = bool(np.isnan(cohort.traits).any()), executor.holding(_size_of(supplied)).budget
-    return choose_model(requested, n, partly_missing, loco_bytes(cohort), budget), supplied
+    requested = "sparse" if model.model == "lt-fam" or model.predictions is not None else model.kinship_model
+    chosen = choose_model(requested, n, liability=model.model != "bcmap")
+    _require_dense(chosen, cohort, executor.holding(_size_of(supplied)))
+    return chosen, supplied
+
+
+def _require_dense(kinship_model: str, cohort: Cohort, executor: Executor) -> None:
+    require_dense(
+        kinship_model, len(cohort.samples), bool(np.isnan(cohort.traits).any()), loco_bytes(cohort), executor.budget
+    )
 
 
 def _size_of(supplied: Matrix | None) -> int:
@@ -167,7 +200,13 @@ def _size_of(supplied: Matrix | None) -> int:
 
 
 def _fingerprint(
-    model: Model, genotypes: Genotypes, cohort: Cohort, kinship_model: str, supplied: Matrix | None, lists: MarkerLists
+    model: Model,
+    genotypes: Genotypes,
+    cohort: Cohort,
+    supplied: Matrix | None,
+    lists: MarkerLists,
+    given: LocoPredictions | None,
+    kinship_model: str,
 ) -> str:
     data = (
         cohort.index,
@@ -182,5 +221,6 @@ def _fingerprint(
     quality = [model.min_sample_call_rate, model.max_self_kinship]
     filters: list[Any] = [] if quality == [0, None] else [quality]
     filters += [] if lists.extract is None and lists.exclude is None else [[lists.extract, lists.exclude]]
+    filters += [] if given is None else [fingerprint(given.chromosomes, list(given.values), *given.values.values())]
     liability = [] if model.model == "bcmap" else [(model.model, model.prevalence, model.h2, int(model.seed or 0))]
     return fingerprint(versions(), genotypes.fingerprint, genotypes.frequencies, *data, choices, *filters, *liability)

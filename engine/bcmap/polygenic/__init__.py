@@ -2,5 +2,6 @@
 
 from bcmap.polygenic.base import PolygenicModel
 from bcmap.polygenic.loco_grm import LocoGrm
+from bcmap.polygenic.predictor.model import Predictor
 
-POLYGENIC_MODELS = {"single": PolygenicModel, "sparse": PolygenicModel, "split": LocoGrm}
+POLYGENIC_MODELS = {"single": PolygenicModel, "sparse": PolygenicModel, "split": LocoGrm, "predictor": Predictor}

@@ -7,18 +7,11 @@ from bcmap.polygenic.base import PolygenicModel
 
 
 class LocoGrm(PolygenicModel):
-    @property
-    def grm(self) -> GrmOperator:
-        assert self.kinship.grm is not None
-        return self.kinship.grm
-
-    @property
-    def marker_contigs(self) -> np.ndarray:
-        return self.grm.markers.contig
-
     def times(self, vectors: np.ndarray) -> np.ndarray:
+        grm = self.kinship.grm
+        assert grm is not None
         centred, group_of_marker = (vectors - vectors.mean(axis=0)).astype(np.float32), self.group_of_marker()
-        shared, size = (self.grm, group_of_marker, centred), self.grm.task_bytes(centred[:, :, 0].size)
+        shared, size = (grm, group_of_marker, centred), grm.task_bytes(centred[:, :, 0].size)
         parts = self.executor.map("Leaving out chromosomes", _group_times, shared, range(self.n_groups), size)
         left_out, total = np.stack(parts, axis=2).astype(float), len(group_of_marker)
         left_out -= left_out.mean(axis=0)

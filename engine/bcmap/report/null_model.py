@@ -142,6 +142,27 @@ def _liability_panels(model: Mapping[str, Any]) -> list[Html]:
     return [panel(f"Liability model: {name}", table([], rows, "lr"), note)]
 
 
+def _predictor_panels(model: Mapping[str, Any]) -> list[Html]:
+    rows = [
+        [
+            shortened(trait, 30),
+            "yes" if facts["used"] else "no: relatives alone",
+            number(facts["held_out_r2"], ".3f"),
+            f"{facts['effective_n']:,}",
+        ]
+        for trait, facts in model.get("predictor", {}).items()
+    ]
+    note = caption(
+        "R² is measured in families that were held out. The effective sample size is the number of unrelated people "
+        "in whom plain regression would have the same power."
+    )
+    return (
+        [panel("Polygenic predictor", table(["Trait", "Used", "R²", "Effective n"], rows, "llrr"), note)]
+        if rows
+        else []
+    )
+
+
 def _coefficients(model: Mapping[str, Any]) -> Html:
     traits, values, errors = model["traits"], model["coefficients"], model["coefficient_standard_errors"]
     terms = list(dict.fromkeys(term for trait in traits for term in values[trait]))
@@ -160,7 +181,7 @@ def _coefficients(model: Mapping[str, Any]) -> Html:
 
 
 def null_model_section(model: Mapping[str, Any]) -> Html:
-    panels = [*_liability_panels(model), *_correlation_panels(model), _fit(model)]
+    panels = [*_liability_panels(model), *_predictor_panels(model), *_correlation_panels(model), _fit(model)]
     side_by_side = len(model["traits"]) <= _SMALL_MATRIX
     return join(
         _traits(model),

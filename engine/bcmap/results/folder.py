@@ -24,7 +24,7 @@ FORMAT_VERSION = 1
 _REVISION = 2  # Of the methods. Raise it when a change alters results, so that none is continued, or reused unawares.
 # The files that only a finished stage has, in the order of their removal, and the folders with its pieces.
 _PUBLISHED = {
-    "fit": ("null_model.json",),
+    "fit": ("null_model.json", "predictor.tsv.gz"),
     "scan": ("report.html", "results.zarr/zarr.json", "variants.tsv.gz", "sets.tsv"),
 }
 _PIECES = {"fit": ("null_model.zarr",), "scan": ("work", "results.zarr")}

@@ -2,7 +2,9 @@
 
 import threading
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, TypeVar
+from weakref import WeakValueDictionary
 
 import numpy as np
 import pyarrow as pa
@@ -25,6 +27,12 @@ T = TypeVar("T")
 _SOFT = 0.9  # Dosages with a lower imputation r² are not like hard calls.
 
 
+@dataclass
+class _Group:
+    moments: GroupMoments
+    scales: Scales
+
+
 class Scorer:
     """What it prepares is made on first use, once in each process."""
 
@@ -38,23 +46,38 @@ class Scorer:
         for name, loco_group in zip(model.loco_contigs, model.loco_groups, strict=True):
             if (contig := find_contig(name, store.variants.contigs)) is not None:
                 self.loco_of_contig[contig] = loco_group
-        self._made: dict[Any, Any] = {}
-        self._lock = threading.RLock()
+        self.__setstate__({})
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_made": {}, "_lock": None}
+        return vars(self) | dict.fromkeys(("_made", "_lock", "_groups", "_in_use"))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _lock=threading.RLock())
+        vars(self).update(state)
+        self._made: dict[Any, Any] = {}
+        self._groups: WeakValueDictionary[int, _Group] = WeakValueDictionary()
+        self._lock, self._in_use = threading.RLock(), threading.local()
 
     @property
     def bytes_needed(self) -> int:
-        """For the model and for all that may be prepared from it."""
-        model, p, groups = self.model, self.n_traits, len(self.model.weights)
+        """For the model, and for what is prepared from it with one LOCO group."""
+        model, p = self.model, self.n_traits
         k = model.covariate_basis.shape[1] + len(model.distribution.heteroscedastic)
-        per_slot = groups * (7 * (2 * p + k) + 64) + 14 * k + 128
-        per_sample = (40 * groups + 128) * p + (4 * groups + 24) * k + 12 * model.whitening.loadings.shape[1] + 250
-        return self.view.n_slots * per_slot + self.n * per_sample + model.whitening.root.entries.nbytes
+        per_sample = (16 * len(model.weights) + 128) * p + 24 * k + 12 * model.whitening.loadings.shape[1] + 250
+        return (
+            self.view.n_slots * (14 * k + 128)
+            + self.n * per_sample
+            + model.whitening.root.entries.nbytes
+            + self._group_bytes
+        )
+
+    @property
+    def _group_bytes(self) -> int:
+        k = self.model.covariate_basis.shape[1] + len(self.model.distribution.heteroscedastic)
+        return self.view.n_slots * (38 * self.n_traits + 11 * k + 64)
+
+    @property
+    def bytes_per_task(self) -> int:
+        return self.reader.bytes_needed + self._group_bytes * (len(self.model.weights) > 1)
 
     def once(self, key: object, make: Callable[[], T]) -> T:
         if key not in self._made:
@@ -64,12 +87,18 @@ class Scorer:
         return self._made[key]
 
     def correlation(self, loco_group: int) -> np.ndarray:
-        return self.once(("group", loco_group), lambda: self._prepare(loco_group))[1].correlation
+        return self._group(loco_group).scales.correlation
 
-    def _prepare(self, loco_group: int) -> tuple[GroupMoments, Scales]:
+    def _group(self, loco_group: int) -> _Group:
+        """What is prepared for a LOCO group lasts while it is some thread's latest."""
+        with self._lock:
+            self._in_use.group = self._groups[loco_group] = self._groups.get(loco_group) or self._prepare(loco_group)
+        return self._in_use.group
+
+    def _prepare(self, loco_group: int) -> _Group:
         model, ploidy = self.model, self.reader.ploidy
         moments = GroupMoments(self.once("shared", lambda: SharedParts(model, self.view, self._subsets)), loco_group)
-        return moments, Scales(
+        scales = Scales(
             n=self.n,
             variability=1.0 if ploidy is None else 1 + float(ploidy.haploid.mean()),
             subset_of_trait=self._subset_of_trait,
@@ -79,12 +108,13 @@ class Scorer:
             correlation=moments.everyone.correlation,
             published=model.published,
         )
+        return _Group(moments, scales)
 
     def scores(self, block: Block, loco_group: int, min_mac: float) -> Scores:
         """A trait is tested if its people have at least `min_mac` minor alleles."""
-        group, scales = self.once(("group", loco_group), lambda: self._prepare(loco_group))
-        (moments, call_rates, products, explained), sums = group.of(block), block.sums
-        scores = standardise(moments, sums, products, explained, scales, float(min_mac))
+        group = self._group(loco_group)
+        (moments, call_rates, products, explained), sums = group.moments.of(block), block.sums
+        scores = standardise(moments, sums, products, explained, group.scales, float(min_mac))
         if block.uncertain.any():
             mean, squares = sums.mean, sums.centred_squares
             soft = np.flatnonzero(

@@ -1,0 +1,137 @@
+"""The predictor's markers in chunks of hard calls, with each chunk's Gram matrix and its products with the traits."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bcmap.kernels.blocks import SampleGroups, block_of
+from bcmap.kernels.packed import multiply_digits
+from bcmap.kernels.projection import Projection, empty_digits
+from bcmap.kernels.residuals import MAX_MARKERS, TILE, fill_missing, rows_as_digits
+from bcmap.kinship.grm_operator import GrmOperator
+from bcmap.runtime.executor import Executor
+from bcmap_storage.genotypes import calls
+from bcmap_storage.locations import Location
+from bcmap_storage.store.view import GenotypeView, aligned_zeros
+from bcmap_storage.zarr_io.arrays import Array
+
+log = logging.getLogger("bcmap")
+
+ALPHAS = np.array([-1, -0.625, -0.25])  # An effect's variance goes as [f(1 - f)]^α.
+_PART_CHUNKS = 8
+_GRAM_ROWS = 48
+_LEAST_VARIANCE = 1e-3
+
+
+@dataclass(frozen=True)
+class Chunks:
+    """Chunk c has the markers from `edges[c]` to `edges[c + 1]`. `grams` holds its sums of products of counts."""
+
+    grm: GrmOperator
+    edges: np.ndarray
+    grams: Array
+
+    @classmethod
+    def of(cls, grm: GrmOperator, where: Location) -> "Chunks":
+        """A chunk takes whole chunks of the store, as `GenotypeView.blocks` does."""
+        ends, edges = np.cumsum(np.unique(grm.markers.rows // grm.view.chunk_variants, return_counts=True)[1]), [0]
+        while edges[-1] < ends[-1]:
+            edges.append(int(ends[np.searchsorted(ends, edges[-1] + MAX_MARKERS, "right") - 1]))
+        shape = len(edges) - 1, MAX_MARKERS, MAX_MARKERS
+        return cls(grm, np.array(edges), Array(where, shape, "int32", _PART_CHUNKS, ("chunk", "row", "column")))
+
+    @property
+    def view(self) -> GenotypeView:
+        """The layout of the rows that `read` gives."""
+        return replace(self.grm.view, encoding="packed", width=-(-self.grm.view.n_slots // TILE) * TILE // 4)
+
+    @property
+    def task_bytes(self) -> int:
+        """For reading alone."""
+        stored = self.grm.view
+        return MAX_MARKERS * (2 * stored.row_bytes + self.view.width) + 16 * stored.n_slots + (16 << 20)
+
+    def read(self, first: int = 0, last: int | None = None) -> Iterator[tuple[slice, np.ndarray]]:
+        """The markers and rows of a range of chunks. Dosages are rounded, and missing calls take the rounded mean."""
+        start, markers, stored = self.edges[first], self.grm.markers, self.grm.view
+        rounded = aligned_zeros((MAX_MARKERS * (stored.encoding == "dosage"), self.view.width), np.uint8)
+        for part, rows in stored.blocks(markers.rows[start : self.edges[last or -1]], MAX_MARKERS):
+            for row, dosages in zip(rounded, rows, strict=False):
+                row[: stored.n_slots // 4] = calls.pack(calls.hard_calls(dosages[None], np.arange(stored.n_slots)))[0]
+            part, rows = slice(start + part.start, start + part.stop), rounded[: len(rows)] if len(rounded) else rows
+            fill_missing(rows.view(np.uint64), np.rint(2 * markers.frequency[part]).astype(np.int64))
+            yield part, rows
+
+    def with_grams(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        grams = (gram for part in range(self.grams.n_chunks) for gram in self.grams.read_chunk(part))
+        return ((part, rows, gram) for (part, rows), gram in zip(self.read(), grams, strict=True))
+
+
+@dataclass(frozen=True)
+class MarkerSummary:
+    """One row a marker.
+
+    Attributes
+    ----------
+    on_covariates : (markers, 1 + covariates)
+        Its mean, and its regression on the covariates.
+    z : (markers, traits)
+        Its score over that score's standard deviation.
+    ld_scores : (markers, alphas)
+        Its r² with the markers of its chunk, each weighted by its share of the heritability.
+    """
+
+    on_covariates: np.ndarray
+    z: np.ndarray
+    ld_scores: np.ndarray
+
+
+def heritability_shares(frequency: np.ndarray, alpha: float) -> np.ndarray:
+    shares = (frequency * (1 - frequency)) ** (1 + alpha)
+    return shares / shares.sum()
+
+
+def summarise(chunks: Chunks, covariates: np.ndarray, scores: np.ndarray, executor: Executor) -> MarkerSummary:
+    """One pass, which also leaves the Gram matrices. `covariates` have mean 0 and variance 1, and are uncorrelated."""
+    projection = Projection(chunks.view, [*covariates.T / len(scores), *(scores / np.linalg.norm(scores, axis=0)).T])
+    kept = set(chunks.grams.location.children())
+    parts = [(part, chunks.grams.chunk_location(part).name in kept) for part in range(chunks.grams.n_chunks)]
+    if reused := sum(is_kept for _, is_kept in parts):
+        log.info("Reusing %d of the %d parts of the markers' LD: their genotypes are unchanged.", reused, len(parts))
+    shares = np.column_stack([heritability_shares(chunks.grm.markers.frequency, alpha) for alpha in ALPHAS])
+    shared, size = (chunks, projection, covariates.shape[1], shares), chunks.task_bytes + 64 * chunks.view.n_slots
+    found = executor.map("Predictor: markers' LD", _summarise_part, shared, parts, size)
+    return MarkerSummary(*map(np.concatenate, zip(*(chunk for part in found for chunk in part), strict=True)))
+
+
+def adjusted_gram(gram: np.ndarray, regression: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The markers' correlations given the covariates, and 1 over their standard deviations. Both are 0 without any."""
+    covariance = gram[: len(regression), : len(regression)] / n - regression @ regression.T
+    variance = covariance.diagonal()
+    scale = (variance > _LEAST_VARIANCE) / np.sqrt(np.maximum(variance, _LEAST_VARIANCE))
+    covariance *= scale
+    covariance *= scale[:, None]
+    return covariance, scale
+
+
+def _summarise_part(shared: tuple[Chunks, Projection, int, np.ndarray], item: tuple[int, bool]) -> list[tuple]:
+    (chunks, projection, k, shares), (part, is_kept) = shared, item
+    first, last = part * _PART_CHUNKS, min((part + 1) * _PART_CHUNKS, len(chunks.edges) - 1)
+    grams = chunks.grams.read_chunk(part) if is_kept else np.zeros((last - first, MAX_MARKERS, MAX_MARKERS), np.int32)
+    groups, digits, n, found = SampleGroups(chunks.view), empty_digits(_GRAM_ROWS, chunks.view.width), chunks.grm.n, []
+    for gram, (markers, rows) in zip(grams, chunks.read(first, last), strict=True):
+        for start in range(0, 0 if is_kept else len(rows), _GRAM_ROWS):
+            stop = min(start + _GRAM_ROWS, len(rows))
+            rows_as_digits(rows[start:stop], groups.masks[0], digits)
+            block = multiply_digits(rows, np.arange(start, len(rows)), digits, stop - start)[:, : stop - start]
+            gram[start : len(rows), start:stop], gram[start:stop, start : len(rows)] = block, block.T
+        products = (genotypes := block_of(rows, groups)).products(projection)
+        regression = np.column_stack([genotypes.sums.mean, products[:, :k]])
+        correlation, scale = adjusted_gram(gram, regression, n)
+        ld_scores = np.maximum((correlation**2 - 1 / n) @ shares[markers], shares[markers])
+        found.append((regression, np.where(scale > 0, products[:, k:].T * scale, np.nan).T, ld_scores))
+    if not is_kept:
+        chunks.grams.write_chunk(part, grams)
+    return found

@@ -1,0 +1,92 @@
+"""The predictor as a `PolygenicModel`: each trait's stages as tasks, and their results in the traits' terms."""
+
+import itertools
+import logging
+
+import numpy as np
+
+from bcmap.polygenic.base import PolygenicModel, Prediction, WorkingTraits
+from bcmap.polygenic.predictor.chunks import Chunks, summarise
+from bcmap.polygenic.predictor.stages import GRID, Job, Target, advance, first_estimates
+from bcmap.polygenic.predictor.variational import Design
+from bcmap_storage.fingerprint import fingerprint
+
+log = logging.getLogger("bcmap")
+
+_HELD_OUT, _MOST_HELD_OUT = 0.1, 20_000
+_LEAST_WEIGHT = 1e-3
+_OUTLIER = 6  # Standard deviations, at which a quantitative trait is cut off for the predictor alone.
+_CHANCE = 3  # A direction among the covariates is ancestry if it explains so many times what chance does.
+
+
+class Predictor(PolygenicModel):
+    def predict(self, traits: WorkingTraits) -> list[Prediction]:
+        job = self._job(traits)
+        n_models, n, waiting = max(len(GRID), self.n_groups + 1), len(job.held_out), list(range(len(job.targets)))
+        size = (
+            job.design.chunks.task_bytes
+            + n_models * (22 * n + 24 * len(self.marker_contigs))
+            + 3 * job.covariates.nbytes
+        )
+        executor = self.executor.holding(2 * job.covariates.nbytes + 16 * n * len(waiting))
+        executor.require_task(size, f"The predictor of {n:,} samples", "use --kinship-model sparse")
+        for number in itertools.count(1):
+            log.info(
+                "Predictor: pass %d over %s markers, for %d traits.",
+                number,
+                f"{len(self.marker_contigs):,}",
+                len(waiting),
+            )
+            done = executor.map(f"Predictor: pass {number}", advance, job, waiting, size)
+            if not (waiting := [trait for trait, is_done in zip(waiting, done, strict=True) if not is_done]):
+                break
+        return [_prediction(target, traits, a) for a, target in enumerate(job.targets)]
+
+    def _job(self, traits: WorkingTraits) -> Job:
+        assert self.kinship.grm is not None
+        grm, n, targets = self.kinship.grm, len(traits.residuals), []
+        chunks = Chunks.of(grm, self.cache / f"gram-{fingerprint(self.kinship.key, grm.view.chunk_variants)}")
+        roots, residuals = zip(*(_standardised(traits, a)[:2] for a in range(len(traits.names))), strict=True)
+        basis = np.column_stack([np.ones(n), traits.covariates * np.sqrt(n)])
+        summary = summarise(chunks, basis[:, 1:], np.transpose(roots) * np.transpose(residuals), self.executor)
+        for a, (root, residual) in enumerate(zip(roots, residuals, strict=True)):
+            weights = np.where(root > 0, np.maximum(root**2, _LEAST_WEIGHT), 0)
+            response = residual * root / np.maximum(weights, _LEAST_WEIGHT)
+            targets.append(Target(response, weights, *first_estimates(summary, a, weights.sum()), self.work / str(a)))
+        # Covariates that do not predict genotypes need to leave only the residuals, once a pass.
+        frequency, on_covariates = grm.markers.frequency[:, None], summary.on_covariates[:, 1:]
+        explained, axes = np.linalg.eigh(on_covariates.T @ (on_covariates / (2 * frequency * (1 - frequency))))
+        axes = axes[:, explained * n > _CHANCE * len(frequency)]
+        ancestry = np.vstack([basis[:, 0], (basis[:, 1:] @ axes).T])
+        regression = np.column_stack([summary.on_covariates[:, 0], on_covariates @ axes])
+        return Job(Design(chunks, ancestry, regression, self.group_of_marker()), basis, self._held_out(), targets)
+
+    def _held_out(self) -> np.ndarray:
+        """Whole families, at random."""
+        families = self.kinship.families.vectors
+        n, sizes = len(families.order), np.diff(families.starts)
+        shuffled, held_out = np.random.default_rng(0).permutation(len(sizes)), np.empty(n, bool)
+        shuffled = shuffled[sizes[shuffled] < _HELD_OUT * n / 2]
+        chosen = shuffled[np.cumsum(sizes[shuffled]) <= min(_HELD_OUT * n, _MOST_HELD_OUT)]
+        held_out[families.order] = np.repeat(np.isin(np.arange(len(sizes)), chosen), sizes)
+        return held_out
+
+
+def _standardised(traits: WorkingTraits, a: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """The trait's roots and residuals with mean squares of 1, and the linear predictor that a unit of response is."""
+    root, residual = traits.roots[:, a], traits.residuals[:, a]
+    root_sd, sd = (np.sqrt(np.mean(values[root > 0] ** 2)) for values in (root, residual))
+    limit = np.inf if traits.fixed_variance[a] else _OUTLIER
+    return root / root_sd, np.clip(residual / sd, -limit, limit), float(sd / root_sd)
+
+
+def _prediction(target: Target, traits: WorkingTraits, a: int) -> Prediction:
+    state, unit = target.latest(), _standardised(traits, a)[2]
+    assert state is not None
+    arrays, facts = state
+    if not arrays:
+        return Prediction(facts={"held_out_r2": facts["r2"]})
+    multiple, large, in_small = GRID[facts["prior"]].tolist()
+    prior = {"h2": multiple * target.h2, "alpha": target.alpha, "share_large": large, "h2_share_small": in_small}
+    offsets = (unit * (target.response - arrays["residuals"])).astype(np.float32)
+    return Prediction(offsets, unit * arrays["effects"][0], {"held_out_r2": facts["r2"], "prior": prior})
