@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bcmap.kernels.small_matrices import orthonormaliser
 from bcmap.polygenic.base import PolygenicModel, Prediction, WorkingTraits
 from bcmap_storage.text.predictions import LocoPredictions
 
@@ -38,7 +39,10 @@ class ImportedPredictions(PolygenicModel):
                 "--predictions: %s people with %r have none, and count as average.", f"{absent:,}", traits.names[a]
             )
         values = np.nan_to_num(values - np.nanmean(values, axis=1, keepdims=True))
-        design = np.column_stack([values.mean(axis=0), np.ones(len(root)), traits.covariates]) * root[:, None]
-        if (slope := np.linalg.lstsq(design, traits.residuals[:, a])[0][0]) <= 0:
-            return Prediction()
-        return Prediction(np.vstack([values[-1], values]) * np.float32(slope))
+        basis = np.column_stack([np.ones(len(root)), traits.covariates]) * root[:, None]
+        basis = basis @ orthonormaliser(basis.T @ basis, 1e-12 * root @ root / len(root))
+        slopes = np.zeros((len(values), 1), np.float32)
+        for slope, row in zip(slopes, values, strict=True):
+            adjusted = row * root - basis @ (basis.T @ (row * root))
+            slope[:] = max(adjusted @ traits.residuals[:, a], 0) / max(adjusted @ adjusted, 1e-300)
+        return Prediction((values * slopes)[[-1, *range(len(values))]]) if slopes.any() else Prediction()

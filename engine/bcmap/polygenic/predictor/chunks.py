@@ -7,9 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bcmap.kernels.blocks import SampleGroups, block_of
+from bcmap.kernels.jit import vector_kernel
 from bcmap.kernels.packed import multiply_digits
 from bcmap.kernels.projection import Projection, empty_digits
 from bcmap.kernels.residuals import MAX_MARKERS, TILE, fill_missing, rows_as_digits
+from bcmap.kernels.small_matrices import dot
 from bcmap.kinship.grm_operator import GrmOperator
 from bcmap.runtime.executor import Executor
 from bcmap_storage.genotypes import calls
@@ -106,14 +108,24 @@ def summarise(chunks: Chunks, covariates: np.ndarray, scores: np.ndarray, execut
     return MarkerSummary(*map(np.concatenate, zip(*(chunk for part in found for chunk in part), strict=True)))
 
 
+@vector_kernel
 def adjusted_gram(gram: np.ndarray, regression: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
     """The markers' correlations given the covariates, and 1 over their standard deviations. Both are 0 without any."""
-    covariance = gram[: len(regression), : len(regression)] / n - regression @ regression.T
-    variance = covariance.diagonal()
-    scale = (variance > _LEAST_VARIANCE) / np.sqrt(np.maximum(variance, _LEAST_VARIANCE))
-    covariance *= scale
-    covariance *= scale[:, None]
-    return covariance, scale
+    size, columns = len(regression), regression.T.copy()
+    correlation, scale, row = np.empty((size, size), np.float32), np.zeros(size), np.empty(size)
+    for j in range(size):
+        variance = gram[j, j] / n - dot(regression[j], regression[j])
+        if variance > _LEAST_VARIANCE:
+            scale[j] = variance**-0.5
+    for j in range(size):
+        for i in range(size):
+            row[i] = gram[j, i] / n
+        for k in range(len(columns)):
+            for i in range(size):
+                row[i] -= columns[k, j] * columns[k, i]
+        for i in range(size):
+            correlation[j, i] = row[i] * scale[i] * scale[j]
+    return correlation, scale
 
 
 def _summarise_part(shared: tuple[Chunks, Projection, int, np.ndarray], item: tuple[int, bool]) -> list[tuple]:

@@ -19,6 +19,7 @@ from bcmap.kernels.simd import TILE_DIGITS
 from bcmap.polygenic.predictor.chunks import Chunks, adjusted_gram
 
 _SWEEPS = 5
+_NEGLIGIBLE = 1e-4  # Of a small effect's posterior variance, for a step's square.
 _STIFF = 1.3  # Steps shrink where the weighted curvature is more than this times the Gram matrix's.
 
 
@@ -76,7 +77,7 @@ def one_pass(
         used = (design.group_of_marker[markers] != priors.left_out[:, None]) & (scale > 0)
         before = effects[:, markers] / np.where(scale > 0, scale, 1)
         after, slopes = before.copy(), (gradient * scale / weights.sum()).astype(np.float32, order="C")
-        _sweep(correlation.astype(np.float32), slopes, after, used, shares[markers], priors, precision)
+        _sweep(correlation, slopes, after, used, shares[markers], priors, precision)
         steps = (
             (after - before) * scale * np.where(used, np.minimum(_STIFF * curvatures[0] / curvatures[1], 1)[:, None], 1)
         )
@@ -88,7 +89,7 @@ def one_pass(
             sums[:, -1],
             update_residuals(rows, changes, units, (steps @ regression).astype(np.float32), tiles, digits),
         )
-        standard = steps / np.where(scale > 0, scale, 1)
+        standard = (steps / np.where(scale > 0, scale, 1)).astype(np.float32)
         foreseen = np.vecdot(standard @ correlation, standard)
         found = np.maximum(sums[:, -1] - squares + 2 * np.vecdot(steps, gradient), 0) / weights.sum()
         curvatures, moved = 0.7 * curvatures + np.array([foreseen, found]) + 1e-9, moved + foreseen
@@ -125,6 +126,8 @@ def _sweep(
                     chance = 1 / (1 + odds[j] * math.exp(-evidence))
                     mean = estimate * (chance * kept_large[j] + (1 - chance) * kept_small[j])
                 step = np.float32(mean - effects[model, j])
+                if used[model, j] and step * step < _NEGLIGIBLE * kept_small[j] * variance:
+                    continue
                 effects[model, j] += step
                 moved += step * step
                 for i in range(size):
