@@ -41,8 +41,8 @@ class ImportedPredictions(PolygenicModel):
         values = np.nan_to_num(values - np.nanmean(values, axis=1, keepdims=True))
         basis = np.column_stack([np.ones(len(root)), traits.covariates]) * root[:, None]
         basis = basis @ orthonormaliser(basis.T @ basis, 1e-12 * root @ root / len(root))
-        slopes = np.zeros((len(values), 1), np.float32)
-        for slope, row in zip(slopes, values, strict=True):
+        for row in values:
             adjusted = row * root - basis @ (basis.T @ (row * root))
-            slope[:] = max(adjusted @ traits.residuals[:, a], 0) / max(adjusted @ adjusted, 1e-300)
-        return Prediction((values * slopes)[[-1, *range(len(values))]]) if slopes.any() else Prediction()
+            slope = max(adjusted @ traits.residuals[:, a], 0) / max(adjusted @ adjusted, 1e-300)
+            row[:] = slope * adjusted / np.where(root > 0, root, 1)
+        return Prediction(values[[-1, *range(len(values))]]) if values.any() else Prediction()

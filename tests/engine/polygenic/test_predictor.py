@@ -15,8 +15,10 @@ from scipy.special import chdtri
 
 import bcmap
 from bcmap.polygenic.predictor import stages
+from bcmap.scoring.saved import load_model
 from bcmap.simulation import Genome, Population, simulate_study
 from bcmap_storage.genotypes import calls
+from bcmap_storage.locations import locate
 from tests.support.studies import MemorySource, analyse, read_tsv
 
 N, M = 2400, 2400
@@ -134,7 +136,7 @@ def test_auto_follows_the_relatives_and_not_the_memory(study, tmp_path, monkeypa
     ids, table = study[0].samples.id[:800], study[3]["pheno"][:800]
     pairs = zip(ids[:: 2 - closed], ids[1 :: 2 - closed], strict=False)
     (tmp_path / "k.kin0").write_text("#IID1\tIID2\tKINSHIP\n" + "".join(f"{a}\t{b}\t0.125\n" for a, b in pairs))
-    model = bcmap.Model(genotypes=study[3]["genotypes"], pheno=table, traits="level", kinship=tmp_path / "k.kin0")
+    model = bcmap.Model(genotypes=study[3]["genotypes"], pheno=table, traits="disease", kinship=tmp_path / "k.kin0")
     for memory in ("600MB", "100GB"):
         estimates = bcmap.fit(model, out=tmp_path / memory, resources=bcmap.Resources(memory=memory))
         assert estimates.attrs["kinship_model"] == expected
@@ -165,7 +167,15 @@ def test_regenies_predictions_stand_in(study, fitted, tmp_path, caplog):
         < chi2(results, "level", effects != 0).mean() / chi2(fitted[1]["predictor"], "level", effects != 0).mean()
         < 1.4
     )
-    assert results["beta"].sel(trait="level").values @ effects / (10 * effects @ effects) == pytest.approx(1, abs=0.05)
+    (source, filled, _, options), plain = study, []
+    known, basis = options["pheno"]["level"].notna(), load_model(locate(tmp_path / "out"))
+    covariates = basis.covariate_basis[pd.Index(basis.samples.id).get_indexer(source.samples.id)]
+    for row in np.flatnonzero(effects):
+        others = effects * (source.table.contig != source.table.contig[row]) @ filled
+        design = np.column_stack([filled[row], np.ones(N), others, covariates])[known]
+        plain.append(np.linalg.lstsq(design, options["pheno"]["level"][known])[0][0])
+    ours = results["beta"].sel(trait="level").values[effects != 0]
+    assert ours @ plain / np.dot(plain, plain) == pytest.approx(1, abs=0.03)
     assert 0.85 < chi2(results, "level", slice(1600, None)).mean() < 1.15
 
 

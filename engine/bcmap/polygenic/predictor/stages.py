@@ -98,7 +98,10 @@ def _adjust(residuals: np.ndarray, covariates: np.ndarray, weights: np.ndarray) 
 def _begin(job: Job, target: Target) -> State:
     residuals = np.tile(target.response.astype(np.float32), (len(GRID), 1))
     _adjust(residuals, job.covariates, target.weights * ~job.held_out)
-    arrays = {"effects": np.zeros((len(GRID), len(job.design.regression))), "residuals": residuals}
+    arrays: dict[str, np.ndarray] = {
+        "effects": np.zeros((len(GRID), len(job.design.regression))),
+        "residuals": residuals,
+    }
     return arrays, {"stage": "choice", "number": 0, "passes": 0, "r2": 0.0}
 
 

@@ -125,12 +125,12 @@ def _sweep(
                     evidence = estimate**2 * precision[model] * (kept_large[j] - kept_small[j]) / 2
                     chance = 1 / (1 + odds[j] * math.exp(-evidence))
                     mean = estimate * (chance * kept_large[j] + (1 - chance) * kept_small[j])
-                step = np.float32(mean - effects[model, j])
-                if used[model, j] and step * step < _NEGLIGIBLE * kept_small[j] * variance:
+                change = np.float32(mean - effects[model, j])
+                if used[model, j] and change * change < _NEGLIGIBLE * kept_small[j] * variance:
                     continue
-                effects[model, j] += step
-                moved += step * step
+                effects[model, j] += change
+                moved += float(change * change)
                 for i in range(size):
-                    slope[i] -= step * correlation[j, i]
+                    slope[i] -= change * correlation[j, i]
             if moved < 0.02 * variance:
                 break
