@@ -1,10 +1,11 @@
 """The LOCO predictor's power, type I error and effect sizes, on the cohort of ../shared/biobank/biobank.py.
 
-    python tools/validation/validate_predictor.py FOLDER [power] [drawn] [split] [--replicates 8]
+    python tools/validation/validate_predictor.py FOLDER [power] [drawn] [split] [sharing] [--replicates 8]
 
 `power` counts the causal variants of the cohort's own traits at 5e-8. `drawn` makes traits of other architectures on
 chromosomes 1 to 8: the mean χ² on 9 and 10 must be 0.97 to 1.03, and each architecture's slope of estimated on true
 effects 0.95 to 1.05. `split` compares the hits with that model's in a quarter of the people, where it is affordable.
+`sharing` fits a trait alone and with a correlated one: it must gain, and keep its type I error and its slope.
 """
 
 import argparse
@@ -65,7 +66,9 @@ class Cohort:
         scan(self.store, self.out, bcmap.Tests(jasper_below=0))
         return column(self.out, "neg_log_10_p_trait")
 
-    def draw(self, design: Architecture, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def draw(
+        self, design: Architecture, rng: np.random.Generator, stream: int = 0
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A trait and its causal rows. Last are their effects in plain regression of the trait's expectation, and of
         their own chromosome's part in it, which is an instrument free of the other chromosomes' noise."""
         rows, table = (
@@ -81,7 +84,10 @@ class Cohort:
             + 0.2 * table["sex"].to_numpy()
             + 0.3 * table["ancestry"].to_numpy()
         )
-        values, noise = mean + np.sqrt(1 - design.h2) * rng.standard_normal(len(mean)), np.sqrt(1 - design.h2)
+        normal = rng.standard_normal(len(mean))
+        if stream:  # Half the noise is each stream's own.
+            normal = (normal + rng.spawn(stream)[-1].standard_normal(len(mean))) / np.sqrt(2)
+        values, noise = mean + np.sqrt(1 - design.h2) * normal, np.sqrt(1 - design.h2)
         basis = np.linalg.qr(np.column_stack([np.ones(len(mean)), table[["age", "sex", "ancestry"]]]))[0].astype(
             np.float32
         )
@@ -148,12 +154,56 @@ def split(cohort: Cohort, _: int) -> list[str]:
     ]
 
 
+def sharing(cohort: Cohort, replicates: int) -> list[str]:
+    """The traits have the same effects, and noise that correlates by a half. The stronger has more on 9 and 10."""
+    rows, failures, others = [], [], np.flatnonzero(cohort.chromosome > 8)[::100]
+    counts = calls.unpack(cohort.view.read(others), cohort.view.n_slots)[:, cohort.view.slots]
+    for name, weak in {"h² 0.15": Architecture(500, 0.15), "10% cases": Architecture(500, 0.5, prevalence=0.1)}.items():
+        found = np.zeros((2, 7))
+        for seed in range(replicates // 2):
+            strong = cohort.draw(Architecture(weak.causal, 0.6), np.random.default_rng(seed), 1)[0]
+            values, causal, (true, instrument) = cohort.draw(weak, np.random.default_rng(seed), 2)
+            table = cohort.table.assign(
+                weak=values, strong=strong + np.random.default_rng(seed).normal(0, 0.15, len(others)) @ counts
+            )
+            for sums, traits in zip(found, (["weak"], ["weak", "strong"]), strict=True):
+                chi2, beta = (
+                    chdtri(1, 10 ** -np.minimum(cohort.analyse(table, traits)[:, 0], 300)),
+                    column(cohort.out, "beta")[causal, 0],
+                )
+                r2 = json.loads((cohort.out / "null_model.json").read_text())["predictor"]["weak"]["held_out_r2"]
+                nulls = chi2[cohort.chromosome > 8].mean(), chi2[others].mean()
+                sums += np.array(
+                    [
+                        r2,
+                        np.sum(chi2[causal] > chdtri(1, 5e-8)),
+                        chi2[causal].mean(),
+                        *nulls,
+                        instrument @ beta,
+                        instrument @ true,
+                    ]
+                ) / (replicates // 2)
+        rows += [
+            [name, fitted, *sums[:5].round(3), f"{sums[5] / sums[6]:.3f}"]
+            for fitted, sums in zip(("alone", "together"), found, strict=True)
+        ]
+        if (
+            found[1, 2] <= found[0, 2]
+            or abs(found[1, 3] / found[0, 3] - 1) > 0.03
+            or abs(found[1, 4] / found[0, 4] - 1) > 0.1
+        ):
+            failures.append(f"{name}: sharing")
+        failures += [f"{name}: slope when sharing"] * int(abs(found[1, 5] / found[1, 6] - 1) > 0.05)
+    print_table(["Trait", "Fitted", "R²", "Hits", "Causal χ²", "Null χ²", "At the other's loci", "Slope"], rows)
+    return failures
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path)
-    parser.add_argument("parts", nargs="*", default=["power", "drawn", "split"])
+    parser.add_argument("parts", nargs="*", default=["power", "drawn", "split", "sharing"])
     parser.add_argument("--replicates", type=int, default=8)
-    options, parts = parser.parse_args(), {"power": power, "drawn": drawn, "split": split}
+    options, parts = parser.parse_args(), {"power": power, "drawn": drawn, "split": split, "sharing": sharing}
     with tempfile.TemporaryDirectory() as name:
         cohort = Cohort(options.data, Path(name))
         conclude([failure for part in options.parts for failure in parts[part](cohort, options.replicates)])

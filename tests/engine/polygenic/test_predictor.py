@@ -81,6 +81,16 @@ def test_a_trait_that_cannot_be_predicted_falls_back_and_the_outputs_say_so(fitt
     assert not (folder / "null_model.zarr" / "work").exists()
 
 
+def test_a_weak_trait_borrows_from_a_correlated_one(study, tmp_path):
+    _, filled, effects, options = study
+    table, facts = options["pheno"].assign(weak=effects @ filled + np.random.default_rng(1).normal(0, 2.5, N)), []
+    for traits in ("weak", "weak,level"):
+        analyse(tmp_path / traits, **options | {"traits": traits, "pheno": table}, kinship_model="predictor")
+        facts.append(bcmap.open_null_model(tmp_path / traits).attrs["predictor"]["weak"])
+    assert facts[1]["prior"]["borrowed"] > 0
+    assert facts[1]["held_out_r2"] > facts[0]["held_out_r2"] + 0.02
+
+
 def test_the_exported_weights_score_the_trait_in_its_units(study, fitted, tmp_path):
     (source, filled, effects, _), where = study, fitted[0] / "predictor" / "predictor.tsv.gz"
     table = read_tsv(where)

@@ -127,7 +127,7 @@ def test_passes_reach_the_plain_solution_with_ld_ancestry_weights_and_missing_ca
     effects[2, 300:] = 0.01  # As a LOCO model starts.
     residuals -= effects @ adjusted
     for _ in range(12):
-        one_pass(design, np.full(m, 1 / m), priors, weights, effects, residuals)
+        one_pass(design, np.full((3, m), 1 / m), priors, weights, effects, residuals)
     assert_allclose(residuals, response - effects @ adjusted, atol=1e-3)
     assert np.abs(effects[2, 300:]).max() < 1e-4 < np.abs(effects[2, :300]).max()
     for model in range(2):

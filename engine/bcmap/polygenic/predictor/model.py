@@ -2,12 +2,13 @@
 
 import itertools
 import logging
+from dataclasses import replace
 
 import numpy as np
 
 from bcmap.polygenic.base import PolygenicModel, Prediction, WorkingTraits
 from bcmap.polygenic.predictor.chunks import Chunks, summarise
-from bcmap.polygenic.predictor.stages import GRID, Job, Target, advance, first_estimates
+from bcmap.polygenic.predictor.stages import GRID, Job, Target, advance, borrowed_shares, first_estimates
 from bcmap.polygenic.predictor.variational import Design
 from bcmap_storage.fingerprint import fingerprint
 
@@ -22,24 +23,25 @@ _CHANCE = 3  # A direction among the covariates is ancestry if it explains so ma
 class Predictor(PolygenicModel):
     def predict(self, traits: WorkingTraits) -> list[Prediction]:
         job = self._job(traits)
-        n_models, n, waiting = max(len(GRID), self.n_groups + 1), len(job.held_out), list(range(len(job.targets)))
+        n_models, n = max(len(GRID), self.n_groups + 1), len(job.held_out)
         size = (
             job.design.chunks.task_bytes
             + n_models * (22 * n + 24 * len(self.marker_contigs))
             + 3 * job.covariates.nbytes
         )
-        executor = self.executor.holding(2 * job.covariates.nbytes + 16 * n * len(waiting))
+        executor = self.executor.holding(2 * job.covariates.nbytes + 16 * n * len(job.targets))
         executor.require_task(size, f"The predictor of {n:,} samples", "use --kinship-model sparse")
-        for number in itertools.count(1):
-            log.info(
-                "Predictor: pass %d over %s markers, for %d traits.",
-                number,
-                f"{len(self.marker_contigs):,}",
-                len(waiting),
-            )
-            done = executor.map(f"Predictor: pass {number}", advance, job, waiting, size)
-            if not (waiting := [trait for trait, is_done in zip(waiting, done, strict=True) if not is_done]):
-                break
+        numbers = itertools.count(1)
+        for sharing in (False, True):
+            job, waiting = replace(job, borrowed=borrowed_shares(job) if sharing else ()), list(range(len(job.targets)))
+            while waiting:
+                label = f"Predictor: pass {next(numbers)}"
+                log.info("%s over %s markers, for %d traits.", label, f"{len(self.marker_contigs):,}", len(waiting))
+                waiting = [
+                    a
+                    for a, done in zip(waiting, executor.map(label, advance, job, waiting, size), strict=True)
+                    if not done
+                ]
         return [_prediction(target, traits, a) for a, target in enumerate(job.targets)]
 
     def _job(self, traits: WorkingTraits) -> Job:
@@ -84,9 +86,10 @@ def _prediction(target: Target, traits: WorkingTraits, a: int) -> Prediction:
     state, unit = target.latest(), _standardised(traits, a)[2]
     assert state is not None
     arrays, facts = state
-    if not arrays:
+    if not facts["useful"]:
         return Prediction(facts={"held_out_r2": facts["r2"]})
     multiple, large, in_small = GRID[facts["prior"]].tolist()
     prior = {"h2": multiple * target.h2, "alpha": target.alpha, "share_large": large, "h2_share_small": in_small}
+    prior["borrowed"] = facts["borrowed"]
     offsets = (unit * (target.response - arrays["residuals"])).astype(np.float32)
     return Prediction(offsets, unit * arrays["effects"][0], {"held_out_r2": facts["r2"], "prior": prior})

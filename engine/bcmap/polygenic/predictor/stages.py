@@ -1,6 +1,8 @@
-"""One trait's predictor, a pass at a time: priors compete on held-out families, and the best is fitted for each group.
+"""One trait's predictor, a pass at a time.
 
-The state after each pass is stored, so a pass is one task on any worker and an interrupted fit goes on from there.
+In the stage `choice`, priors compete on held-out families. In `sharing`, the best tries giving more variance to the
+markers that correlated traits use. In `loco`, the winner is fitted on everyone for each group. The state after each
+pass is stored, so a pass is one task on any worker and an interrupted fit goes on from there.
 """
 
 from dataclasses import dataclass
@@ -20,11 +22,13 @@ GRID = np.array(
         *[(0.5, 0.5, 0.5), (0.5, 0.05, 0.1), (0.5, 0.005, 0.1), (0.25, 0.001, 0.1), (1.6, 0.2, 0.3), (1.6, 0.02, 0.3)],
     ]
 )
+BORROWED = np.array([0.25, 0.5, 0.75])  # Shares of the prior variance that follow the other traits.
 _H2_RANGE = 0.005, 0.8
-_CHOICE_PASSES, _LOCO_PASSES = (2, 8), (3, 8)
+_CHOICE_PASSES, _LOCO_PASSES = (2, 8), (3, 8)  # The least and the most.
 _LEAST_GAIN = 0.002  # In held-out R², for another pass.
 _LEAST_MOVE = 0.005  # In the variance of the prediction.
-_LEAST_Z = 2.5  # Of the held-out correlation, for the predictor to be used.
+_LEAST_Z, _RELATED_Z = 2.5, 3.5  # Of held-out correlations, for a predictor to be used by its trait and by another.
+_KEPT = "own_effects", "held_out_prediction", "held_out_response"  # From the choice, for the other traits.
 
 State = tuple[dict[str, np.ndarray], dict[str, Any]]
 
@@ -46,10 +50,13 @@ class Target:
 
 @dataclass(frozen=True)
 class Job:
+    """`borrowed` has for each trait its `borrowed_shares`, and is empty until every trait has made its choice."""
+
     design: Design
     covariates: np.ndarray
     held_out: np.ndarray
     targets: list[Target]
+    borrowed: tuple[np.ndarray | None, ...] = ()
 
 
 def first_estimates(summary: MarkerSummary, trait: int, n: float) -> tuple[float, float]:
@@ -64,27 +71,54 @@ def first_estimates(summary: MarkerSummary, trait: int, n: float) -> tuple[float
 
 
 def advance(job: Job, trait: int) -> bool:
-    """Make one more pass, unless the trait is done. Returns whether it then is."""
+    """Make one more pass, if the trait can. Returns whether it is then done, or waits for the others' choices."""
     target, design = job.targets[trait], job.design
     arrays, facts = target.latest() or _begin(job, target)
-    if facts["stage"] == "done":
+    if facts["stage"] == "done" or (facts["stage"] != "choice" and not job.borrowed):
         return True
-    choosing, effects, residuals = facts["stage"] == "choice", arrays["effects"], arrays["residuals"]
-    grid = GRID if choosing else GRID[[facts["prior"]] * len(effects)]
-    left_out = np.full(len(grid), -1) if choosing else np.arange(len(grid)) - 1
-    priors = Priors(np.clip(target.h2 * grid[:, 0], *_H2_RANGE), grid[:, 1].copy(), grid[:, 2].copy(), left_out)
-    weights = target.weights * ~(job.held_out & choosing)
     shares = heritability_shares(design.chunks.grm.markers.frequency, target.alpha)
-    moved = one_pass(design, shares, priors, weights, effects, residuals)
-    _adjust(residuals, job.covariates, weights)
-    facts |= {"number": facts["number"] + 1, "passes": facts["passes"] + 1}
-    if choosing:
-        arrays, facts = _judged(job, target, arrays, facts)
-    elif facts["passes"] >= _LOCO_PASSES[int(moved.max() > _LEAST_MOVE)]:
-        facts["stage"] = "done"
-    save_arrays(target.folder / str(facts["number"]), arrays, facts)
-    (target.folder / str(facts["number"] - 1)).delete()
-    return bool(facts["stage"] == "done")
+    borrowed = job.borrowed[trait] if job.borrowed else None
+    if facts["stage"] == "chosen":
+        arrays, facts = _next_stage(job, target, arrays, facts, "loco" if borrowed is None else "sharing")
+    if (stage := facts["stage"]) != "done":
+        count, weights = len(arrays["effects"]), target.weights * ~(job.held_out & (stage != "loco"))
+        grid = GRID if stage == "choice" else GRID[[facts["prior"]] * count]
+        mix = BORROWED[:, None] if stage == "sharing" else facts["borrowed"]
+        shares = np.broadcast_to(
+            shares if borrowed is None else shares + mix * (borrowed - shares), arrays["effects"].shape
+        )
+        left_out = np.arange(count) - 1 if stage == "loco" else np.full(count, -1)
+        priors = Priors(np.clip(target.h2 * grid[:, 0], *_H2_RANGE), grid[:, 1].copy(), grid[:, 2].copy(), left_out)
+        moved = one_pass(design, shares, priors, weights, arrays["effects"], arrays["residuals"])
+        _adjust(arrays["residuals"], job.covariates, weights)
+        facts["passes"] += 1
+        if stage != "loco":
+            arrays, facts = _judged(job, target, arrays, facts)
+        elif facts["passes"] >= _LOCO_PASSES[int(moved.max() > _LEAST_MOVE)]:
+            facts["stage"] = "done"
+    save_arrays(target.folder / str(facts["number"] + 1), arrays, facts | {"number": facts["number"] + 1})
+    (target.folder / str(facts["number"])).delete()
+    return bool(facts["stage"] == "done" or (facts["stage"] == "chosen" and not job.borrowed))
+
+
+def borrowed_shares(job: Job) -> tuple[np.ndarray | None, ...]:
+    """Each marker's share in the other traits' predictors, each as far as it predicts this trait in the held-out.
+
+    Only the sizes of effects are borrowed, so a variant that affects another trait cannot seem to affect this one.
+    """
+    chosen = [{name: state[0][name] for name in _KEPT} for target in job.targets if (state := target.latest())]
+    frequency, found = job.design.chunks.grm.markers.frequency, list[np.ndarray | None]()
+    for own, target in zip(chosen, job.targets, strict=True):
+        total, weighted = np.zeros(len(frequency)), target.weights[job.held_out] * own["held_out_response"]
+        for other in (other for other in chosen if other is not own):
+            products, squares = (
+                weighted * other["held_out_prediction"],
+                other["own_effects"] ** 2 * frequency * (1 - frequency),
+            )
+            if abs(products.sum()) > _RELATED_Z * np.linalg.norm(products):
+                total += products.sum() ** 2 / (products @ products) * squares / squares.sum()
+        found.append(total / total.sum() if total.any() else None)
+    return tuple(found)
 
 
 def _adjust(residuals: np.ndarray, covariates: np.ndarray, weights: np.ndarray) -> None:
@@ -102,7 +136,7 @@ def _begin(job: Job, target: Target) -> State:
         "effects": np.zeros((len(GRID), len(job.design.regression))),
         "residuals": residuals,
     }
-    return arrays, {"stage": "choice", "number": 0, "passes": 0, "r2": 0.0}
+    return arrays, {"stage": "choice", "number": 0, "passes": 0, "r2": 0.0, "last_r2": 0.0, "borrowed": 0.0}
 
 
 def is_useful(r2: float, products: np.ndarray) -> bool:
@@ -111,18 +145,29 @@ def is_useful(r2: float, products: np.ndarray) -> bool:
 
 
 def _judged(job: Job, target: Target, arrays: dict[str, np.ndarray], facts: dict[str, Any]) -> State:
-    """The state after a pass of the choice: more of it, or the start of the LOCO fits, or no predictor."""
+    """The state after a pass without the held-out people. `best_` arrays are those of the winner so far."""
     plain = target.response[None].copy()
     _adjust(plain, job.covariates, target.weights * ~job.held_out)
     weights, plain, left = target.weights[job.held_out], plain[0, job.held_out], arrays["residuals"][:, job.held_out]
     r2 = 1 - left**2 @ weights / max(plain**2 @ weights, 1e-300)
-    best, gain = int(r2.argmax()), r2.max() - facts["r2"]
-    facts |= {"r2": float(r2[best]), "prior": best}
+    best, gain, facts["last_r2"] = int(r2.argmax()), r2.max() - facts["last_r2"], float(r2.max())
     if facts["passes"] < _CHOICE_PASSES[int(gain > _LEAST_GAIN)]:
         return arrays, facts
-    if not is_useful(r2[best], weights * plain * (plain - left[best])):
-        return {}, facts | {"stage": "done"}
-    copies = [best] * (job.design.group_of_marker.max() + 2)
-    arrays = {name: values[copies] for name, values in arrays.items()}
-    _adjust(arrays["residuals"], job.covariates, target.weights)
-    return arrays, facts | {"stage": "loco", "passes": 0}
+    if facts["stage"] == "choice" or r2[best] > facts["r2"] + _LEAST_GAIN:
+        arrays |= {f"best_{name}": arrays[name][best] for name in ("effects", "residuals")}
+        facts |= {"r2": float(r2[best]), "useful": is_useful(r2[best], weights * plain * (plain - left[best]))}
+        facts |= {"prior": best} if facts["stage"] == "choice" else {"borrowed": float(BORROWED[best])}
+    if facts["stage"] == "sharing":
+        return _next_stage(job, target, arrays, facts, "loco")
+    kept = dict(zip(_KEPT, (arrays["best_effects"], plain - left[best], plain), strict=True))
+    return kept | {name: arrays[name] for name in ("best_effects", "best_residuals")}, facts | {"stage": "chosen"}
+
+
+def _next_stage(job: Job, target: Target, arrays: dict[str, np.ndarray], facts: dict[str, Any], stage: str) -> State:
+    """Each of its models starts from the winner."""
+    if stage == "loco" and not facts["useful"]:
+        return {name: arrays[name] for name in _KEPT}, facts | {"stage": "done"}
+    count = len(BORROWED) if stage == "sharing" else job.design.group_of_marker.max() + 2
+    arrays |= {name: np.tile(arrays[f"best_{name}"], (count, 1)) for name in ("effects", "residuals")}
+    _adjust(arrays["residuals"], job.covariates, target.weights * ~(job.held_out & (stage != "loco")))
+    return arrays, facts | {"stage": stage, "passes": 0}

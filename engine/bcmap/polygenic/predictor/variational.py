@@ -48,7 +48,8 @@ class Design:
 def one_pass(
     design: Design, shares: np.ndarray, priors: Priors, weights: np.ndarray, effects: np.ndarray, residuals: np.ndarray
 ) -> np.ndarray:
-    """Update `effects` (models, markers), per allele, and `residuals` (models, samples). `shares` are of h².
+    """Update `effects` (models, markers), per allele, and `residuals` (models, samples). `shares`, shaped as the
+    effects, are of h².
 
     Returns how far each model's prediction moved, as a variance.
     """
@@ -63,7 +64,9 @@ def one_pass(
         np.zeros((n_models, len(design.ancestry)), np.float32),
     )
     sums = update_residuals(np.empty((0, view.width), np.uint8), changes, units, shifts, tiles, digits)
-    lost = np.array([shares[design.group_of_marker == group].sum() for group in priors.left_out])
+    lost = np.array(
+        [row[design.group_of_marker == group].sum() for row, group in zip(shares, priors.left_out, strict=True)]
+    )
     precision, curvatures, moved = (
         weights.sum() / (1 - priors.h2 * (1 - lost)),
         np.full((2, n_models), 1e-9),
@@ -77,7 +80,7 @@ def one_pass(
         used = (design.group_of_marker[markers] != priors.left_out[:, None]) & (scale > 0)
         before = effects[:, markers] / np.where(scale > 0, scale, 1)
         after, slopes = before.copy(), (gradient * scale / weights.sum()).astype(np.float32, order="C")
-        _sweep(correlation, slopes, after, used, shares[markers], priors, precision)
+        _sweep(correlation, slopes, after, used, shares[:, markers].copy(), priors, precision)
         steps = (
             (after - before) * scale * np.where(used, np.minimum(_STIFF * curvatures[0] / curvatures[1], 1)[:, None], 1)
         )
@@ -113,8 +116,8 @@ def _sweep(
     for model in range(len(effects)):
         p, variance, slope = priors.large[model], 1 / precision[model], slopes[model]
         for j in range(size):
-            large = priors.h2[model] * shares[j] * (1 - priors.in_small[model]) / p
-            small = priors.h2[model] * shares[j] * priors.in_small[model] / (1 - p)
+            large = priors.h2[model] * shares[model, j] * (1 - priors.in_small[model]) / p
+            small = priors.h2[model] * shares[model, j] * priors.in_small[model] / (1 - p)
             kept_large[j], kept_small[j] = large / (large + variance), small / (small + variance)
             odds[j] = (1 - p) / p * math.sqrt((variance + large) / (variance + small))
         for _ in range(_SWEEPS):
