@@ -205,6 +205,27 @@ def test_rare_members_of_a_set_merge_into_their_largest_minor_count(cases, tmp_p
     assert_allclose(kernel_p_values(analyse(tmp_path, **case.options | {"collapse_mac": 60}), "inside"), expected, 1e-4)
 
 
+def test_with_complete_calls_a_quantitative_effect_is_exactly_the_references(cases, tmp_path):
+    case = cases("three mixed")
+    source = replace(case.study.source, counts=np.nan_to_num(case.study.source.counts))
+    complete = case.study.phenotypes[case.study.traits].notna().all(axis=1).to_numpy()
+    table = case.study.phenotypes[complete]
+    options = {"pheno": table, "traits": case.study.traits[2], "genotypes": str(source.stored(tmp_path / "store").root)}
+    found = analyse(tmp_path / "out", **options, **PUBLISHED).isel(trait=0)
+    kinship = reference.double_centred(
+        reference.grm(source.counts[source.table.contig != "X"])[np.ix_(complete, complete)]
+    )
+    alone = reference.fit(case.traits[:, [2]], np.array([False]), np.ones((len(table), 1)), kinship)
+    tested = np.isfinite(found["beta"].values)
+    (beta, error), p = (
+        alone.effects(source.counts[tested][:, complete]),
+        alone.asymptotic(source.counts[tested][:, complete]),
+    )
+    assert_allclose(found["beta"][tested], beta, 1e-4, 1e-5)
+    assert_allclose(found["standard_error"][tested][p < 1.3], error[p < 1.3], 1e-4)
+    assert_allclose(found["neg_log_10_p_trait"][tested][p < 1.3], p[p < 1.3], 1e-4, 1e-5)
+
+
 @pytest.mark.parametrize("trait", range(3))
 def test_each_traits_effect_is_the_references_for_that_trait_alone(cases, trait):
     """But for the variance among the called, and for Firth's estimate in place of one step."""
