@@ -84,7 +84,8 @@ def _sample(polygenic: PolygenicModel, h2: float, thresholds: Thresholds, seed: 
         precision = family_precision(kinship.polygenic, h2) if h2 else independent_precision(n)
         return [posterior_weights(precision, thresholds, np.random.default_rng([seed, 0]))] * loco_groups
     inverse_ones = solve_relatives(kinship.relatives, np.ones((n, 1)))[:, 0]
-    dense = PopulationKinship.of(_whole_matrix(kinship), inverse_ones, polygenic)
+    groups = None if kinship.grm is None else (kinship.grm, polygenic.group_of_marker())
+    dense = PopulationKinship.of(_whole_matrix(kinship), inverse_ones, groups)
     shared, with_eigenvectors = (dense, h2, thresholds, seed), polygenic.executor.holding(3 * dense.matrix.nbytes)
     return with_eigenvectors.map("Sampling liabilities", _sample_dense, shared, range(loco_groups), dense.task_bytes)
 

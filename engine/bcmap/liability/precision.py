@@ -8,7 +8,6 @@ from scipy.linalg import blas, lapack
 from bcmap.errors import AnalysisError
 from bcmap.kinship.eigen import Blocks, Eigendecomposition
 from bcmap.kinship.grm_operator import GrmOperator
-from bcmap.polygenic import PolygenicModel
 
 _BLOCK_MARKERS = 512
 _BLOCK_ROWS = 256
@@ -39,14 +38,15 @@ class PopulationKinship:
     )  # A `LocoGrm` without its eigenvectors, which a cluster does not need.
 
     @classmethod
-    def of(cls, matrix: np.ndarray, inverse_ones: np.ndarray, polygenic: PolygenicModel) -> "PopulationKinship":
+    def of(
+        cls, matrix: np.ndarray, inverse_ones: np.ndarray, groups: tuple[GrmOperator, np.ndarray] | None
+    ) -> "PopulationKinship":
         """`matrix` may have any centre, and is overwritten. `inverse_ones` is Φ⁻¹1 for the close relatives' Φ."""
         shares = inverse_ones / inverse_ones.sum()
         means = matrix @ shares
         means -= shares @ means / 2
         matrix -= means
         matrix -= means[:, None]
-        groups = None if (grm := polygenic.kinship.grm) is None else (grm, polygenic.group_of_marker())
         return cls(matrix.astype(np.float32), shares, float(1 / inverse_ones.sum()), groups)
 
     @property

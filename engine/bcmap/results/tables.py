@@ -20,7 +20,7 @@ from bcmap.results.text import BGZF_END, bgzf, format_rows
 from bcmap_storage.locations import Location
 from bcmap_storage.locations.transfers import ahead, together
 from bcmap_storage.store.reader import VariantTable
-from bcmap_storage.zarr_io.arrays import TEXT, Array, read_json, read_object, write_array, write_group, write_json
+from bcmap_storage.zarr_io.arrays import TEXT, Array, read_json, read_object, write_chunks, write_group, write_json
 
 _PIECES_AHEAD = 8
 
@@ -72,7 +72,7 @@ class ResultWriter:
             for kind, counts in tally.items():
                 totals[kind].update(counts)
         together([array.write_metadata for array in arrays.values()], remote=remote)
-        arrays["trait"] = write_array(root / "trait", np.array(self.traits, object), ("trait",))
+        arrays["trait"] = write_chunks(root / "trait", np.array(self.traits, object), ("trait",))
         if sets:
             found, fields = list(sets.values()), set_fields()
             each = (
@@ -84,7 +84,7 @@ class ResultWriter:
             columns = [np.array(one, object if c.dtype == TEXT else c.dtype) for one, c in zip(each, SETS, strict=True)]
             (self.folder / "sets.tsv").write(_header(fields) + format_rows(columns))
             writes = [
-                partial(write_array, root / f.array, one, ("set",)) for f, one in zip(fields, columns, strict=True)
+                partial(write_chunks, root / f.array, one, ("set",)) for f, one in zip(fields, columns, strict=True)
             ]
             arrays.update(zip((field.array for field in fields), together(writes, remote=remote), strict=True))
         write_group(root, attributes | totals, consolidate=arrays)

@@ -213,23 +213,36 @@ def compression_codec(type_size: int) -> dict[str, Any]:
     return {"name": "blosc", "configuration": settings}
 
 
+def _planned(location: Location, values: np.ndarray, dimensions: tuple[str, ...]) -> Array:
+    if values.dtype.kind in "OUT":
+        dtype, rows = TEXT, _TEXT_CHUNK
+    else:
+        dtype, rows = values.dtype.name, _CHUNK_BYTES // max(values[:1].nbytes, 1)
+    return Array(location, values.shape, dtype, max(min(rows, len(values)), 1), dimensions)
+
+
+def write_chunks(location: Location, values: np.ndarray, dimensions: tuple[str, ...]) -> Array:
+    """`write_array` for a scan's results, since importing zarr-python would be a large part of a short scan."""
+    array = _planned(location, values, dimensions)
+    for index in range(array.n_chunks):
+        array.write_chunk(index, values[index * array.chunk_rows : (index + 1) * array.chunk_rows])
+    array.write_metadata()
+    return array
+
+
 def write_array(location: Location, values: np.ndarray, dimensions: tuple[str, ...]) -> Array:
     """Store a whole array, through zarr-python. Its metadata goes last."""
     import zarr
 
     from bcmap_storage.zarr_io.adapter import WritingStore
 
-    if values.dtype.kind in "OUT":
-        dtype, rows = TEXT, _TEXT_CHUNK
-    else:
-        dtype, rows = values.dtype.name, _CHUNK_BYTES // max(values[:1].nbytes, 1)
-    array = Array(location, values.shape, dtype, max(min(rows, len(values)), 1), dimensions)
+    array = _planned(location, values, dimensions)
     store, document = WritingStore(location), array.metadata()
     confirm(location)
     created = zarr.create_array(
         store,
         shape=values.shape,
-        dtype=str if dtype == TEXT else dtype,
+        dtype=str if array.dtype == TEXT else array.dtype,
         chunks=tuple(document["chunk_grid"]["configuration"]["chunk_shape"]),
         compressors=document["codecs"][1:],
         fill_value=document["fill_value"],

@@ -1,5 +1,7 @@
 """Relatives and ancestry from genotypes, against the pedigrees and populations that made them."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -97,7 +99,8 @@ def test_streamed_operators_equal_the_matrix(tmp_path, executor, limit):
     np.testing.assert_allclose(panel.times(vectors[:, 0], executor), matrix @ vectors[:, 0], atol=1e-5)
     first, second = rng.integers(150, size=(2, 700))
     np.testing.assert_allclose(panel.entries(first, second, executor), matrix[first, second], atol=1e-6)
-    found = LocoGrm.of(panel, DenseEigen.of(double_centre(matrix.copy()))).times(vectors, executor)
+    kinship = SimpleNamespace(grm=panel, polygenic=DenseEigen.of(double_centre(matrix.copy())))
+    found = LocoGrm(kinship, executor, None, None).times(vectors)
     for group in range(3):
         others = genotypes[:, markers.contig != group]
         expected = double_centre(others @ others.T / others.shape[1]) @ vectors[:, :, group]

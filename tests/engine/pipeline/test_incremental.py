@@ -14,8 +14,8 @@ from bcmap.kinship import grm, models, relatives, screen
 from bcmap.kinship.drift import report_drift
 from bcmap.kinship.markers import Markers
 from bcmap.kinship.models import KinshipBuilder
-from bcmap.null_model import fit
 from bcmap.simulation import Genome, Population, simulate_study
+from bcmap.traits import FAMILIES
 from bcmap_storage.genotypes import calls
 from bcmap_storage.locations import locate
 from bcmap_storage.store.append import Addition, append
@@ -165,7 +165,7 @@ def test_a_start_that_no_longer_fits_is_not_used(study, grown, monkeypatch, capl
     (run, grow), trait = grown, study.traits[0]
     run("before", traits=[trait], kinship_model="sparse")
     grow()
-    fits = spy(monkeypatch, fit, "fit_binary")
+    fits = spy(monkeypatch, FAMILIES["binary"], "fit")
     run(
         "after",
         traits=[trait],

@@ -10,6 +10,7 @@ from bcmap.cohort.assembly import Cohort
 from bcmap.kinship.eigen import DenseEigen
 from bcmap.null_model.fit import fit_null_model
 from bcmap.tails.permutation import log_jasper_tail, permutation_moments
+from bcmap.traits import FAMILIES
 from bcmap_storage.sources.base import Samples
 from tests.support import reference
 from tests.support.studies import flags, read_tsv
@@ -69,7 +70,7 @@ def test_carat(outside_data):
     assert_allclose([share, *beta], expected, atol=1e-5)
 
     ids = np.arange(len(table)).astype(str).astype(object)
-    samples, binary = Samples(ids, ids, table[:, 4].astype(np.int8)), np.array([True])
+    samples, binary = Samples(ids, ids, table[:, 4].astype(np.int8)), [FAMILIES["binary"]]
     cohort = Cohort(samples, np.arange(len(table)), ["y"], binary, table[:, 5:6], ["a", "b"], table[:, 6:], [])
     fit = fit_null_model(cohort, DenseEigen.of(kinship))
     beta = np.linalg.lstsq(design, fit.data.predictors(fit.joint.coefficients)[:, 0])[0]

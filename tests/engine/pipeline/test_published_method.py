@@ -210,12 +210,12 @@ def test_with_complete_calls_a_quantitative_effect_is_exactly_the_references(cas
     source = replace(case.study.source, counts=np.nan_to_num(case.study.source.counts))
     complete = case.study.phenotypes[case.study.traits].notna().all(axis=1).to_numpy()
     table = case.study.phenotypes[complete]
-    options = {"pheno": table, "traits": case.study.traits[2], "genotypes": str(source.stored(tmp_path / "store").root)}
+    options = {"pheno": table, "traits": case.study.traits[1], "genotypes": str(source.stored(tmp_path / "store").root)}
     found = analyse(tmp_path / "out", **options, **PUBLISHED).isel(trait=0)
     kinship = reference.double_centred(
         reference.grm(source.counts[source.table.contig != "X"])[np.ix_(complete, complete)]
     )
-    alone = reference.fit(case.traits[:, [2]], np.array([False]), np.ones((len(table), 1)), kinship)
+    alone = reference.fit(case.traits[:, [1]], np.array([False]), np.ones((len(table), 1)), kinship)
     tested = np.isfinite(found["beta"].values)
     (beta, error), p = (
         alone.effects(source.counts[tested][:, complete]),

@@ -204,7 +204,7 @@ def test_manhattan_orders_contigs_and_keeps_every_point(tmp_path):
 def test_sets_match_numpy(tmp_path):
     arrays = simulate(10, n_sets=200)
     sets, value = summarise_sets(save(tmp_path, arrays) / "results.zarr"), arrays["set_neg_log_10_p_value"]
-    assert [row.set for row in sets.top] == list(arrays["set"][np.argsort(-value)[:LISTED]])
+    assert list(sets.top["set"]) == list(arrays["set"][np.argsort(-value)[:LISTED]])
     assert (sets.n_sets, sets.n_tested, sets.notes) == (200, 180, {"no variants": 20})
     assert sets.n_significant == np.sum(10**-value < 0.05 / 180) > 0
 

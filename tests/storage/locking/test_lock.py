@@ -22,7 +22,7 @@ from tests.support.buckets import bucket, proxy, s3_server  # noqa: F401
 HOLDER = """
 import sys
 from bcmap_storage.locking import lease
-from bcmap_storage.locations import base as location
+from bcmap_storage import locations as location
 from bcmap_storage.locking import lock
 lease.HEARTBEAT_SECONDS = 0.05
 with lock.writing(location.locate(sys.argv[1])):
