@@ -65,7 +65,7 @@ def cohort(folder: Path) -> None:
     bolt = ["bolt", "--bfile=study", "--phenoFile=phenotypes.tsv", "--covarFile=phenotypes.tsv", "--lmmInfOnly"]
     bolt += [*(f"--qCovarCol={name}" for name in covariates), f"--numThreads={THREADS}", "--statsFile=bolt.txt"]
     times = {
-        "bcmap, defaults (split)": bcmap_seconds(folder, *model),
+        "bcmap, split": bcmap_seconds(folder, *model, "--kinship-model", "split"),
         "bcmap, sparse": bcmap_seconds(folder, *model, "--kinship-model", "sparse"),
         "GEMMA": gemma_seconds(folder, folder / "study", study.phenotypes[names], study.phenotypes[covariates]),
         "BOLT-LMM, a run for each trait": sum(command([*bolt, f"--phenoCol={name}"], folder)[0] for name in names),

@@ -56,6 +56,7 @@ _OPERATOR_MARKERS = 24_576
 _OPERATOR_CANDIDATES = 4 * _OPERATOR_MARKERS  # Before pruning.
 _MATRIX_SAMPLES = 4000  # Up to here `sparse` finds relatives in the whole matrix.
 _PREDICTOR_MARKERS, _PREDICTOR_MAF = 1_000_000, 0.01
+_SMALL_STUDY = 3000
 _CLOSED = 0.3  # The share of people in one web of relatives that makes a closed population.
 _ALGORITHM = 2  # Part of each cached result's name. Raise it when a change alters them.
 _WIDER_GENOTYPES = "Fit on genome-wide genotypes and use `bcmap scan --genotypes`, or give --kinship."
@@ -95,7 +96,7 @@ def _decomposed(matrix: np.ndarray) -> DenseEigen:
 
 def choose_model(requested: str, n: int, *, liability: bool) -> str:
     """`auto` stays open above a few thousand samples, until `KinshipBuilder` has seen their relatives."""
-    if requested != "auto" or (n > _MATRIX_SAMPLES and not liability):
+    if requested != "auto" or (n > _SMALL_STUDY and not liability):
         return requested
     model = "split" if n <= MAX_DENSE_SAMPLES else "sparse"
     log.info("Kinship model %s, for %s samples.", model, f"{n:,}")
@@ -132,8 +133,9 @@ class KinshipBuilder:
 
     def settle_auto(self) -> str:
         """`predictor`, but for a closed population, where distant relatives matter and no family can be held out."""
-        self._markers, n = Markers.of(self.store, _OPERATOR_CANDIDATES, self.allowed), len(self.samples)
-        web = np.bincount(connected_components(self._relatedness(dense=False).relatives, directed=False)[1]).max()
+        dense = (n := len(self.samples)) <= _MATRIX_SAMPLES
+        self._markers = Markers.of(self.store, _GRM_MARKERS if dense else _OPERATOR_CANDIDATES, self.allowed)
+        web = np.bincount(connected_components(self._relatedness(dense).relatives, directed=False)[1]).max()
         model = "split" if web > _CLOSED * n and n <= MAX_DENSE_SAMPLES else "predictor"
         log.info("Kinship model %s: the largest web of relatives has %s of %s samples.", model, f"{web:,}", f"{n:,}")
         return model

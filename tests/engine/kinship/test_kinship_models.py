@@ -103,7 +103,7 @@ def test_split_weights_are_the_dense_solution_without_each_chromosome(study, sto
         assert not weights[~seen].any()
 
 
-def test_auto_takes_split_while_it_fits_and_a_dense_request_is_refused_before_the_import(tmp_path, caplog):
+def test_a_dense_request_is_refused_before_the_import_where_auto_needs_no_such_memory(tmp_path):
     study = simulate_study(Population(n_samples=3600, family_share=0.1), Genome(n_variants=600))
     study.write(tmp_path)
     model = bcmap.Model(genotypes=tmp_path / "study.bed", pheno=study.phenotypes, traits="trait3")
@@ -111,8 +111,7 @@ def test_auto_takes_split_while_it_fits_and_a_dense_request_is_refused_before_th
     with pytest.raises(bcmap.AnalysisError, match=r"3,600 samples.* needs about 7\d\d MB.*--kinship-model sparse"):
         bcmap.fit(replace(model, kinship_model="split"), out=tmp_path / "out", resources=small)
     assert not (tmp_path / "out").exists()
-    assert bcmap.fit(model, out=tmp_path / "out", resources=small).attrs["kinship_model"] == "sparse"
-    assert "split needs" in (tmp_path / "out" / "bcmap.log").read_text()
+    assert bcmap.fit(model, out=tmp_path / "out", resources=small).attrs["kinship_model"] == "predictor"
 
 
 @pytest.mark.parametrize(

@@ -168,3 +168,12 @@ def test_a_run_reads_its_sets_once_and_keeps_the_warnings_of_that(options, tmp_p
     results = analyse(tmp_path / "out", **options | {"sets": tmp_path / "sets.tsv"})
     assert len(reads) == results.attrs["warnings"].count("An odd line.") == 1
     assert np.isfinite(results["set_neg_log_10_p_value"]).all()
+
+
+def test_an_analysis_keeps_the_model_that_auto_once_chose(options, tmp_path, work, monkeypatch):
+    options = options | {"kinship_model": "auto"}
+    analyse(tmp_path / "out", **options)
+    work.clear()
+    monkeypatch.setattr("bcmap.kinship.models._SMALL_STUDY", 10)
+    analyse(tmp_path / "out", **options)
+    assert not work

@@ -142,7 +142,7 @@ def test_sets_gain_too(study, tmp_path):
 
 @pytest.mark.parametrize(("closed", "expected"), [(False, "predictor"), (True, "split")])
 def test_auto_follows_the_relatives_and_not_the_memory(study, tmp_path, monkeypatch, closed, expected):
-    monkeypatch.setattr("bcmap.kinship.models._MATRIX_SAMPLES", 500)
+    monkeypatch.setattr("bcmap.kinship.models._SMALL_STUDY", 500)
     ids, table = study[0].samples.id[:800], study[3]["pheno"][:800]
     pairs = zip(ids[:: 2 - closed], ids[1 :: 2 - closed], strict=False)
     (tmp_path / "k.kin0").write_text("#IID1\tIID2\tKINSHIP\n" + "".join(f"{a}\t{b}\t0.125\n" for a, b in pairs))
