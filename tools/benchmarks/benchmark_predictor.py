@@ -1,9 +1,10 @@
 """The LOCO predictor's CPU time and memory.
 
-    BIOBANK=FOLDER python tools/benchmarks/benchmark_predictor.py [biobank] [bolt] [linear] [scale]
+    BIOBANK=FOLDER python tools/benchmarks/benchmark_predictor.py [products] [biobank] [bolt] [linear] [scale]
 
-The first two need the cohort of ../shared/biobank/biobank.py. `bolt` needs Debian's bolt-lmm, which it stops once it
-has taken 150 times the predictor's time. `scale` needs 6 GB of disk.
+`products` times the two kernels; NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx,+avx2,+fma holds them to AVX2.
+`biobank` and `bolt` need the cohort of ../shared/biobank/biobank.py. `bolt` needs Debian's bolt-lmm, which it stops
+once it has taken 150 times the predictor's time. `scale` needs 6 GB of disk.
 """
 
 import contextlib
@@ -17,12 +18,16 @@ from unittest import mock
 
 import _repository  # noqa: F401
 import numpy as np
-from timing import ALL_CORES, reference_study, run_parts
+from timing import ALL_CORES, gemm_bound, reference_study, run_parts, seconds
 
 import bcmap
+from bcmap.kernels.packed import multiply_digits
+from bcmap.kernels.projection import empty_digits
+from bcmap.kernels.residuals import Tiles, update_residuals
 from bcmap.polygenic.predictor import stages
 from bcmap.polygenic.predictor.model import Predictor
 from bcmap_storage.genotypes import calls
+from bcmap_storage.store.view import aligned_zeros
 from tests.support.stages import fit, make_store, model_of
 from tools.commands import BCMAP, command
 from tools.reporting import print_table
@@ -53,6 +58,33 @@ def predictor_seconds(model: bcmap.Model, out: Path) -> tuple[float, int]:
     with mock.patch.object(Predictor, "predict", lambda *given: timed(*given)[0]), counted as passes:
         fit(model, out)
     return taken[0], passes.call_count
+
+
+def products(_: Path) -> None:
+    """One chunk and 23 models, beside float32 matrix products on one thread."""
+    rng, n, models = np.random.default_rng(0), 102_400, 23
+    rows, digits = aligned_zeros((256, n // 4), np.uint8), empty_digits(models, n // 4)
+    rows[:] = calls.pack(rng.integers(3, size=(256, n), dtype=np.uint8))
+    tiles = Tiles(*(aligned_zeros((n // 256, *middle, 256), np.float32) for middle in ([models], [], [2])))
+    changes = (
+        rng.integers(-127, 128, (24, 256), np.int8),
+        np.ones((2, models), np.float32),
+        np.ones((models, 2), np.float32),
+    )
+    works = {
+        "X'R": lambda: multiply_digits(rows, np.arange(256), digits, models),
+        "R - XΔ, with the ancestry, the weights and the rounding": lambda: update_residuals(
+            rows, *changes, tiles, digits
+        ),
+    }
+    speeds, bound = (
+        {name: rows.size * 4 * models / seconds(work, 100) for name, work in works.items()},
+        16 * gemm_bound(1),
+    )
+    print_table(
+        ["Product", "G multiply-adds/s", "Over float32 GEMM"],
+        ([k, f"{v / 1e9:.0f}", f"{v / bound:.1f}"] for k, v in speeds.items()),
+    )
 
 
 def biobank(folder: Path) -> None:
@@ -138,4 +170,4 @@ def scale(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"biobank": biobank, "bolt": bolt, "linear": linear, "scale": scale})
+    run_parts(__doc__, {"products": products, "biobank": biobank, "bolt": bolt, "linear": linear, "scale": scale})

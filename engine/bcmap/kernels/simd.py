@@ -5,7 +5,7 @@ its three code paths (AVX-512 VNNI, AVX2, and portable vectors for any other pro
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from llvmlite import ir
 from numba import types
@@ -42,8 +42,7 @@ def _dot_vnni(builder: ir.IRBuilder, total: ir.Value, codes: ir.Value, digits: i
 
 
 def _dot_avx2(builder: ir.IRBuilder, total: ir.Value, codes: ir.Value, digits: ir.Value) -> ir.Value:
-    pairs = call(builder, "llvm.x86.avx2.pmadd.ub.sw", ir.VectorType(I16, 16), codes, digits)
-    return builder.add(total, call(builder, "llvm.x86.avx2.pmadd.wd", total.type, pairs, splat(I16, 16, 1)))
+    return builder.add(total, call(builder, "llvm.x86.avx2.pmadd.ub.sw", total.type, codes, digits))
 
 
 def _dot_portable(builder: ir.IRBuilder, total: ir.Value, codes: ir.Value, digits: ir.Value) -> ir.Value:
@@ -55,13 +54,26 @@ def _dot_portable(builder: ir.IRBuilder, total: ir.Value, codes: ir.Value, digit
     return builder.add(total, builder.sext(builder.add(*halves), total.type))
 
 
-def _code_path(context: Any) -> tuple[Callable[..., ir.Value], int, int, int, int]:
-    """The dot product, its bytes and its lanes, and how many variants and digits fit in the registers at once."""
+class _Path(NamedTuple):
+    """A dot product of `width` bytes into `lanes`, which hold the sums of `steps` vectors without overflow.
+
+    So many `variants` and `digits` fit in the registers at once.
+    """
+
+    dot: Callable[..., ir.Value]
+    width: int
+    lanes: ir.VectorType
+    steps: int
+    variants: int
+    digits: int
+
+
+def _code_path(context: Any) -> _Path:
     if processor_has(context, "avx512vnni", "avx512bw"):
-        return _dot_vnni, 64, 16, 4, 6
+        return _Path(_dot_vnni, 64, ir.VectorType(I32, 16), 1 << 20, 4, 6)
     if processor_has(context, "avx2"):
-        return _dot_avx2, 32, 8, 2, 3
-    return _dot_portable, 16, 8, 1, 6
+        return _Path(_dot_avx2, 32, ir.VectorType(I16, 16), 5, 4, 3)
+    return _Path(_dot_portable, 16, ir.VectorType(I32, 8), 1 << 20, 1, 6)
 
 
 def half_or_whole(builder: ir.IRBuilder, count: ir.Value) -> Iterator[int]:
@@ -83,33 +95,50 @@ def multiply_tile(
     """
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> Any:
-        dot, width, lanes, n_variants, n_digits = _code_path(context)
+        dot, width, lanes, most_steps, n_variants, n_digits = _code_path(context)
         row_data, digit_data, out_data = (data_of(context, builder, signature.args[i], arguments[i]) for i in (0, 2, 5))
-        row_starts = cgutils.unpack_tuple(builder, arguments[1])
-        octets, words, zero = ir.VectorType(I8, width), ir.VectorType(I16, width // 2), splat(I32, lanes, 0)
+        row_starts, end = cgutils.unpack_tuple(builder, arguments[1]), builder.mul(arguments[4], I64(VECTOR_BYTES))
+        octets, words, whole = ir.VectorType(I8, width), ir.VectorType(I16, width // 2), ir.VectorType(I32, lanes.count)
+
+        def add_vector(
+            index: ir.Value, parts: dict[tuple[int, int], ir.Value], variants: range, columns: range
+        ) -> None:
+            """`index` counts bit pairs, four for each `width` bytes of a row."""
+            pair, byte = builder.and_(index, I64(3)), builder.mul(builder.lshr(index, I64(2)), I64(width))
+            plane = builder.add(builder.mul(builder.udiv(byte, I64(VECTOR_BYTES)), I64(4)), pair)
+            base = builder.add(
+                builder.mul(plane, I64(TILE_DIGITS * VECTOR_BYTES)), builder.urem(byte, I64(VECTOR_BYTES))
+            )
+            shift = broadcast(builder, builder.trunc(builder.shl(pair, I64(1)), I16), width // 2)
+            weights = {
+                d: load(
+                    builder, digit_data, builder.add(builder.add(base, arguments[3]), I64(d * VECTOR_BYTES)), octets
+                )
+                for d in columns
+            }
+            for v in variants:
+                packed = builder.lshr(load(builder, row_data, builder.add(row_starts[v], byte), words), shift)
+                codes = builder.bitcast(builder.and_(packed, splat(I16, width // 2, 0x0303)), octets)
+                for d in columns:
+                    builder.store(dot(builder, builder.load(parts[v, d]), codes, weights[d]), parts[v, d])
 
         def accumulate(variants: range, columns: range) -> None:
-            totals = {(v, d): cgutils.alloca_once_value(builder, zero) for v in variants for d in columns}
-            with cgutils.for_range(builder, builder.mul(arguments[4], I64(VECTOR_BYTES // width * 4))) as loop:
-                pair = builder.and_(loop.index, I64(3))
-                byte = builder.mul(builder.lshr(loop.index, I64(2)), I64(width))
-                step, within = builder.udiv(byte, I64(VECTOR_BYTES)), builder.urem(byte, I64(VECTOR_BYTES))
-                plane = builder.add(builder.mul(step, I64(4)), pair)
-                base = builder.add(builder.mul(plane, I64(TILE_DIGITS * VECTOR_BYTES)), within)
-                base = builder.add(base, arguments[3])
-                shift = broadcast(builder, builder.trunc(builder.shl(pair, I64(1)), I16), width // 2)
-                codes = {}
-                for v in variants:
-                    packed = load(builder, row_data, builder.add(row_starts[v], byte), words)
-                    codes[v] = builder.bitcast(
-                        builder.and_(builder.lshr(packed, shift), splat(I16, width // 2, 0x0303)), octets
+            totals = {(v, d): cgutils.alloca_once_value(builder, whole(None)) for v in variants for d in columns}
+            count, run = builder.udiv(end, I64(width // 4)), I64(most_steps * VECTOR_BYTES * 4 // width)
+            with cgutils.for_range_slice(builder, I64(0), count, run) as (first, _):
+                parts, last = (
+                    {key: cgutils.alloca_once_value(builder, lanes(None)) for key in totals},
+                    builder.add(first, run),
+                )
+                last = builder.select(builder.icmp_signed("<", last, count), last, count)
+                with cgutils.for_range_slice(builder, first, last, I64(1)) as (index, _):
+                    add_vector(index, parts, variants, columns)
+                for key, part in parts.items():
+                    builder.store(
+                        builder.add(builder.load(totals[key]), builder.sext(builder.load(part), whole)), totals[key]
                     )
-                for d in columns:
-                    weights = load(builder, digit_data, builder.add(base, I64(d * VECTOR_BYTES)), octets)
-                    for v in variants:
-                        builder.store(dot(builder, builder.load(totals[v, d]), codes[v], weights), totals[v, d])
             for (v, d), total in totals.items():
-                value = call(builder, f"llvm.vector.reduce.add.v{lanes}i32", I32, builder.load(total))
+                value = call(builder, f"llvm.vector.reduce.add.v{lanes.count}i32", I32, builder.load(total))
                 builder.store(value, builder.gep(out_data, [I64(v * TILE_DIGITS + d)]))
 
         for size in half_or_whole(builder, arguments[6]):

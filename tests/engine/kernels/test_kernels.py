@@ -179,7 +179,9 @@ def test_other_processors_give_identical_products(path, features):
     if not all(host.get(feature) for feature in features):
         pytest.skip(f"this processor lacks {' or '.join(features)}")
     cases = [stored_rows((17_001, 23, 0.0005, 0.001, 0.9, 0), encoding)[:2] for encoding in ENCODINGS]
+    cases[0][1][1] = 0xAA
     weights = random_weights(len(cases[0][0].slots), 19)
+    weights[:, :2] = [1, -1]  # The largest digits throughout, for sums that could overflow.
     target = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ",".join(f"+{feature}" for feature in features)}
     command, operands = [sys.executable, "-c", ON_ANOTHER_PROCESSOR], pickle.dumps((weights, cases))
     done = subprocess.run(command, input=operands, env=os.environ | target, capture_output=True)
