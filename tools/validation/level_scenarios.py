@@ -164,6 +164,6 @@ SCENARIOS = {
         Twist(),
         population=Population(n_samples=8000, family_share=0.5, n_populations=3, fst=0.1),
         genome=Genome(n_variants=8000),
-        traits=Traits(prevalence=(0.01, 0.2)),
+        traits=Traits(prevalence=(0.01, 0.2, 0.2)),
     ),
 }
