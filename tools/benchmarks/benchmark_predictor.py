@@ -4,7 +4,7 @@
 
 `products` times the two kernels; NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx,+avx2,+fma holds them to AVX2.
 `biobank` and `bolt` need the cohort of ../shared/biobank/biobank.py. `bolt` needs Debian's bolt-lmm, which it stops
-once it has taken 150 times the predictor's time. `scale` needs 6 GB of disk.
+once it has taken 120 times the predictor's time. `scale` needs 6 GB of disk.
 """
 
 import contextlib
@@ -34,7 +34,7 @@ from tools.reporting import print_table
 
 BIOBANK = Path(os.environ.get("BIOBANK", "biobank")).absolute()
 FILES = {"genotypes": BIOBANK / "array.bed", "pheno": BIOBANK / "pheno.tsv", "covariates": "age,sex"}
-BOLT_LIMIT = 150
+BOLT_LIMIT = 120
 
 
 def cpu_and_peak(arguments: list[object], folder: Path) -> tuple[float, int]:

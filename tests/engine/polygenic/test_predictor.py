@@ -19,6 +19,7 @@ from bcmap.scoring.saved import load_model
 from bcmap.simulation import Genome, Population, simulate_study
 from bcmap_storage.genotypes import calls
 from bcmap_storage.locations import locate
+from tests.support.buckets import bucket, s3_server  # noqa: F401
 from tests.support.studies import MemorySource, analyse, read_tsv
 
 N, M = 2400, 2400
@@ -126,6 +127,13 @@ def test_threads_a_cluster_and_an_interruption_change_nothing(study, fitted, tmp
         Client(cluster),
     ):
         assert analyse(tmp_path / "cluster", **options).equals(expected)
+
+
+def test_a_store_and_a_folder_in_a_bucket_change_nothing(study, fitted, bucket):
+    study[0].stored(f"{bucket}/store")
+    options = study[3] | {"genotypes": f"{bucket}/store", "kinship_model": "predictor"}
+    assert analyse(f"{bucket}/out", **options).equals(fitted[1]["predictor"])
+    assert "predictor.tsv.gz" in locate(f"{bucket}/out").children()
 
 
 def test_sets_gain_too(study, tmp_path):
