@@ -21,4 +21,4 @@ def fit_bytes(cohort: Cohort, estimator: str) -> int:
 
 def loco_bytes(cohort: Cohort) -> int:
     """What `split` adds: the score weights without each chromosome, and the conjugate gradients that find them."""
-    return 180 * cohort.traits.size * _USUAL_SYSTEMS
+    return 120 * cohort.traits.size * _USUAL_SYSTEMS
