@@ -25,13 +25,21 @@ Keep = Callable[[np.ndarray], np.ndarray]
 
 @dataclass(frozen=True)
 class ResolvedSet:
-    """Ascending rows of the store. `weights` come from a file, if one was given. A set with a `note` is not tested."""
+    """Ascending rows of the store. A set with a `note` is not tested.
+
+    `weights` and minor allele `frequencies` come from files, if any were given, and are NaN for rows that those lack.
+    A set under a `mask` is one of several of its `gene`. A `control` mask does not count toward the gene's p-value.
+    """
 
     name: str
     rows: np.ndarray
     loco_group: int = 0
     weights: np.ndarray | None = None
     note: str = ""
+    gene: str = ""
+    mask: str = ""
+    control: bool = False
+    frequencies: np.ndarray | None = None
 
 
 def region_members(table: VariantTable, sets: list[VariantSet], keep: Keep, file: object) -> Iterator[Members]:
