@@ -6,7 +6,8 @@ import os
 import re
 from collections.abc import Sequence
 from dataclasses import MISSING, dataclass, field, fields
-from numbers import Integral
+from decimal import Decimal
+from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from bcmap.errors import InputError
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     Data: TypeAlias = Path | DataFrame | Series | Dataset | DataArray | ndarray
 
 MAX_TRAITS = 64
+SINGLETON = "singleton"
 _MIN_PREVALENCE = 1e-9
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 
@@ -48,7 +50,7 @@ def several(value: Any) -> tuple[Any, ...]:
 
 def _names(value: Any) -> tuple[str, ...]:
     """From text with commas or a collection. Numbers, as chromosomes often are, count as their text."""
-    if isinstance(value, str | Integral):
+    if isinstance(value, str | Real):
         return tuple(name.strip() for name in str(value).split(",") if name.strip())
     return () if value is None else tuple(map(str, value))
 
@@ -224,6 +226,12 @@ class Tests(_Options):
     gene_type: Sequence[str] = flag_field((), "Take only genes of these types, such as protein_coding.", tuple)
     annotations: Path | None = flag_field(None, "regenie's annotation file: variant, set, category.")
     masks: Path | None = flag_field(None, "regenie's mask file. Each set is tested under each mask.")
+    maf_cutoffs: Sequence[str] = flag_field(
+        (), "Test each set at each of these minor allele frequencies, such as 0.01,0.001,singleton.", tuple
+    )
+    allele_frequencies: Path | None = flag_field(
+        None, "Frequencies for --maf-cutoffs, from a table or a sites VCF. Default: the sample's own."
+    )
     set_weights: Path = flag_field("paper", "Variant weights in sets: paper, beta, or a file of IDs and weights.")
     collapse_mac: float = flag_field(
         10, "In sets, merge variants with at most this many minor alleles.", float, within=(0, 1e9)
@@ -250,6 +258,23 @@ class Tests(_Options):
         if self.min_maf > self.max_maf:
             raise InputError(f"--min-maf {self.min_maf:g} is above --max-maf {self.max_maf:g}, so no variant can pass.")
         object.__setattr__(self, "window", _bases(self.window))
+        cutoffs = tuple(map(_cutoff, _names(self.maf_cutoffs)))
+        if repeated := [cutoff for cutoff in cutoffs if cutoffs.count(cutoff) > 1]:
+            raise InputError(f"--maf-cutoffs has {repeated[0]} more than once.")
+        object.__setattr__(self, "maf_cutoffs", cutoffs)
+
+
+def _cutoff(text: str) -> str:
+    """One spelling for each cut-off, as it stands in the names of results: `1e-3` and `0.1%` give `0.001`."""
+    if text.strip().lower() in (SINGLETON, SINGLETON + "s"):
+        return SINGLETON
+    match = re.fullmatch(r"((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d{1,2})?)\s*(%?)", text.strip().lower(), re.ASCII)
+    if not match or not 0 < (value := Decimal(match[1]) / (100 if match[2] else 1)) <= 0.5:
+        raise InputError(
+            "--maf-cutoffs takes minor allele frequencies above 0 and up to 0.5, or singleton, such as "
+            f"0.01,0.1%,singleton, not {text!r}."
+        )
+    return f"{value.normalize():f}"
 
 
 def _bases(length: str | int) -> int:
@@ -264,7 +289,7 @@ def files_of(tests: Tests) -> dict[str, str]:
     """The options that name a file, with paths that hold from any working directory."""
     weights = None if tests.set_weights in ("paper", "beta") else tests.set_weights
     named = {"sets": tests.sets, "extract": tests.extract, "set_weights": weights}
-    named |= {"annotations": tests.annotations, "masks": tests.masks}
+    named |= {"annotations": tests.annotations, "masks": tests.masks, "allele_frequencies": tests.allele_frequencies}
     return {name: str(locate(path).absolute()) for name, path in named.items() if path is not None}
 
 

@@ -38,7 +38,17 @@ _MIN_PART_VARIANTS = 256
 _BATCH_BYTES = 48 << 20
 _BATCH_VARIANTS = 16384
 # So that a scan from before these options existed keeps its fingerprint.
-_OPTIONS_COUNTED_IF_SET = ("window", "gene_type", "annotations", "masks", "min_call_rate", "min_info", "par")
+_OPTIONS_COUNTED_IF_SET = (
+    "window",
+    "gene_type",
+    "annotations",
+    "masks",
+    "min_call_rate",
+    "min_info",
+    "par",
+    "maf_cutoffs",
+    "allele_frequencies",
+)
 
 
 @dataclass(frozen=True)

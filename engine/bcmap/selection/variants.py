@@ -3,7 +3,7 @@
 import logging
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from bcmap.options import Model, Tests, flag
 from bcmap.selection.lookup import contig_examples, match_variants, rows_in_regions
 from bcmap.selection.membership import FileWeights, Members, ResolvedSet, listed_members, region_members
 from bcmap_storage.genotypes.contigs import find_contig
-from bcmap_storage.sets import ListedSets, Region, SetOptions, VariantSet, read_sets
+from bcmap_storage.sets import ListedSets, Region, SetLabel, SetOptions, VariantSet, read_sets
 from bcmap_storage.store.reader import VariantTable
 from bcmap_storage.text.lists import read_variant_ids
 
@@ -20,7 +20,7 @@ log = logging.getLogger("bcmap")
 
 MAX_SET_VARIANTS = 50_000
 _WHOLE_CONTIG = 2**62
-SET_FILE_OPTIONS = ("window", "gene_type", "annotations", "masks")
+SET_FILE_OPTIONS = ("window", "gene_type", "annotations", "masks", "maf_cutoffs", "allele_frequencies")
 
 GivenSets = list[VariantSet] | ListedSets
 
@@ -119,6 +119,8 @@ def named_variants(table: VariantTable, names: Sequence[str]) -> np.ndarray:
 def given_sets(tests: Tests, encoding: str | None) -> GivenSets:
     """The sets as their files define them."""
     if tests.sets is not None:
+        if tests.allele_frequencies is not None and not tests.maf_cutoffs:
+            raise InputError("--allele-frequencies applies to the cut-offs of --maf-cutoffs, which is not given.")
         options = SetOptions(int(tests.window), tests.gene_type, tests.annotations, tests.masks)
         return read_sets(tests.sets, encoding, options)
     for option in fields(tests):
@@ -146,7 +148,7 @@ def resolve_sets(
     if isinstance(sets, ListedSets):
         if sets.weights is not None and tests.set_weights != "paper":
             log.warning("%s: its weights are not used, as --set-weights %s is given.", tests.sets, tests.set_weights)
-            sets = ListedSets(sets.variants, sets.members)
+            sets = replace(sets, weights=None)
         members = listed_members(table, sets, selection.contains, tests.sets)
     elif sets:
         members = region_members(table, sets, selection.contains, tests.sets)
@@ -154,7 +156,13 @@ def resolve_sets(
         return []
     weights = None if tests.set_weights in ("paper", "beta") else FileWeights.read(table, tests.set_weights, encoding)
     loco_groups = loco_of_contig.astype(np.int32)[table.arrays["contig"].read()] if loco_of_contig.any() else None
-    resolved = [_resolve(one, loco_groups, weights) for one in members]
+    labels, resolved = sets.labels if isinstance(sets, ListedSets) else {}, []
+    for one in members:
+        label = labels.get(one[0]) or SetLabel(one[0])
+        found = _resolve(one, loco_groups, weights)
+        resolved.append(
+            replace(found, gene=label.gene, mask=label.mask, control=label.control, cutoffs=tuple(tests.maf_cutoffs))
+        )
     _report_gaps(tests, resolved)
     return resolved
 

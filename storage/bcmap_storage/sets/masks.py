@@ -10,7 +10,7 @@ import numpy as np
 from bcmap_storage.errors import InputError
 from bcmap_storage.locations import Location
 from bcmap_storage.sets.entries import with_closed_commas, worded_lines
-from bcmap_storage.sets.model import ListedSets, checked_name
+from bcmap_storage.sets.model import ListedSets, SetLabel, checked_name
 from bcmap_storage.text.lines import listed, quote
 
 log = logging.getLogger("bcmap.storage")
@@ -40,6 +40,7 @@ class Annotated:
     name: str
     entries: np.ndarray
     codes: np.ndarray
+    domain: str = ""
 
 
 def read_masks(location: Location, encoding: str | None) -> Masks:
@@ -64,19 +65,23 @@ def apply_masks(sets: ListedSets, annotated: Iterable[Annotated], categories: li
     """Each set under each mask, named SET.MASK. The sets' codes index `categories`."""
     _report_categories(categories, masks)
     members: dict[str, np.ndarray] = {}
-    for name, entries in _masked(annotated, categories, masks):
-        if name in members:
+    labels: dict[str, SetLabel] = {}
+    for label, entries in _masked(annotated, categories, masks):
+        if (name := f"{label.gene}.{label.mask}") in members:
             raise InputError(f"{masks.location}: two sets would both be named {quote(name)}. Rename a mask or a set.")
-        members[name] = entries
-    return replace(sets, members=members)
+        members[name], labels[name] = entries, label
+    return replace(sets, members=members, labels=labels)
 
 
-def _masked(annotated: Iterable[Annotated], categories: list[str], masks: Masks) -> Iterator[tuple[str, np.ndarray]]:
+def _masked(
+    annotated: Iterable[Annotated], categories: list[str], masks: Masks
+) -> Iterator[tuple[SetLabel, np.ndarray]]:
     takes = {mask: np.isin(categories, wanted) for mask, wanted in masks.categories.items()}
     for one in annotated:
         for mask, taken in takes.items():
             entries = np.sort(one.entries[taken[one.codes]])
-            yield f"{one.name}.{mask}", entries[np.diff(entries, prepend=-1) > 0]
+            label = SetLabel(one.name, f"{one.domain}.{mask}" if one.domain else mask)
+            yield label, entries[np.diff(entries, prepend=-1) > 0]
 
 
 def _report_categories(categories: list[str], masks: Masks) -> None:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
@@ -46,16 +46,27 @@ class VariantSet:
     is_gene: bool = False
 
 
+@dataclass(frozen=True, slots=True)
+class SetLabel:
+    """The gene and the mask that a set stands for. A `control` mask is not expected to be associated."""
+
+    gene: str
+    mask: str = ""
+    control: bool = False
+
+
 @dataclass(frozen=True, eq=False)
 class ListedSets:
     """Sets that name their variants, held as columns because an exome's lists have millions of entries.
 
     `members` gives each set's places in `variants` and `weights`. A weight is NaN where the file has none.
+    Sets that were made by masks have `labels`.
     """
 
     variants: pa.Array
     members: dict[str, np.ndarray]
     weights: np.ndarray | None = None
+    labels: dict[str, SetLabel] = field(default_factory=dict)
 
 
 def checked_name(place: str, name: str) -> str:

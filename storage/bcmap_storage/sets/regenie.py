@@ -103,7 +103,8 @@ def _annotate(sets: ListedSets, annotations: _Annotations, location: Location) -
         rest = entries[bare[entries]]
         yield Annotated(name, *map(np.concatenate, zip((rest, np.zeros_like(rest)), *found.values(), strict=True)))
         for domain in filter(None, found):
-            yield Annotated(checked_name(str(location), f"{name}.{domain}"), *found[domain])
+            checked_name(str(location), f"{name}.{domain}")
+            yield Annotated(name, *found[domain], domain)
     _report(sets, annotations, location, used, np.flatnonzero(bare))
 
 
