@@ -29,7 +29,7 @@ class Carriers:
 
     @property
     def fingerprint(self) -> str:
-        return fingerprint(self.counts.indices, self.counts.indptr, self.pattern)
+        return fingerprint(self.counts.indices, self.counts.indptr, self.pattern, self.absent)
 
     @property
     def n_variants(self) -> int:

@@ -73,15 +73,19 @@ def seconds_of(process: subprocess.Popen, store: str) -> float:
     return float(process.stdout.readline())
 
 
-def compare(commit: str, folder: Path) -> None:
-    if not (folder / "missing").exists():
-        prepare(folder)
+def unpacked(commit: str, folder: Path) -> Path:
     if not (folder / commit).exists():
         archive = ["git", "-C", ROOT, "archive", f"--prefix={commit}/", "-o", folder / "code.tar", commit]
         subprocess.run(archive, check=True)
         shutil.unpack_archive(folder / "code.tar", folder)
+    return folder / commit
+
+
+def compare(commit: str, folder: Path) -> None:
+    if not (folder / "missing").exists():
+        prepare(folder)
     rows = []
-    with worker(folder / commit, folder, "then") as then, worker(ROOT, folder, "now") as now:
+    with worker(unpacked(commit, folder), folder, "then") as then, worker(ROOT, folder, "now") as now:
         for name in WORKLOADS:
             times = np.array([[seconds_of(then, name), seconds_of(now, name)] for _ in range(1 + TURNS)])[1:]
             ratio = np.median(times[:, 1] / times[:, 0])

@@ -10,7 +10,6 @@ import msprime
 import numpy as np
 from scipy import sparse
 
-_COMMONEST = 0.012  # So that some variants lie on each side of a cut-off of 1%.
 _MEDIAN_VARIANTS = 20
 
 
@@ -23,13 +22,16 @@ class Library:
     is_lof: np.ndarray
 
     @classmethod
-    def of(cls, people: Sequence[int], genes: int, cache: Path | None = None) -> "Library":
-        """`people` has the size of each population. A fifth of the variants are loss of function."""
-        path = cache and cache / f"library-{'-'.join(map(str, people))}-{genes}.npz"
+    def of(cls, people: Sequence[int], genes: int, cache: Path | None = None, commonest: float = 0.012) -> "Library":
+        """`people` has the size of each population. A fifth of the variants are loss of function.
+
+        By default some variants lie on each side of a cut-off of 1%.
+        """
+        path = cache and cache / f"library-{'-'.join(map(str, people))}-{genes}-{commonest}.npz"
         if path and path.exists():
             indices, indptr, sizes = np.load(path).values()
         else:
-            found = list(islice(_genes(people), genes))
+            found = list(islice(_genes(people, commonest), genes))
             carriers, sizes = [one for gene in found for one in gene], np.array([len(gene) for gene in found])
             indices, indptr = np.concatenate(carriers), np.cumsum([0, *map(len, carriers)])
             if path:
@@ -42,7 +44,7 @@ class Library:
         return np.where(self.is_lof, "lof", "missense")
 
 
-def _genes(people: Sequence[int]) -> Iterator[list[np.ndarray]]:
+def _genes(people: Sequence[int], commonest: float) -> Iterator[list[np.ndarray]]:
     """The haplotypes that carry each variant of a gene. The populations split 250 generations ago."""
     demography, names = msprime.Demography(), [f"p{number}" for number in range(len(people))]
     for name in names:
@@ -58,7 +60,7 @@ def _genes(people: Sequence[int]) -> Iterator[list[np.ndarray]]:
             np.fromiter(tree.samples(mutation.node), np.int32)
             for tree in msprime.sim_mutations(trees, 2.5e-9, discrete_genome=False, random_seed=seed).trees()
             for mutation in tree.mutations()
-            if tree.num_samples(mutation.node) < _COMMONEST * trees.num_samples
+            if tree.num_samples(mutation.node) < commonest * trees.num_samples
         ]
         while (size := 2 + int(rng.lognormal(np.log(_MEDIAN_VARIANTS), 0.7))) <= len(rare):
             yield rare[:size]
@@ -67,4 +69,4 @@ def _genes(people: Sequence[int]) -> Iterator[list[np.ndarray]]:
 
 def without_leaving_out() -> mock._patch:
     """While it lasts, significant genes are not tested again without each of their variants."""
-    return mock.patch("bcmap.association.genes.significant", return_value=[])
+    return mock.patch("bcmap.association.genes.significant", return_value=np.empty(0, int))
