@@ -77,6 +77,7 @@ def measure_sets(store: Store, folder: Path) -> dict[str, np.ndarray]:
 def measure_variants(store: Store, folder: Path) -> dict[str, np.ndarray]:
     scan(store, out := folder / "out", Tests(jasper_below=0))
     names = {"headline": "neg_log_10_p_value", "published": "neg_log_10_p_asymptotic", "traits": "neg_log_10_p_trait"}
+    names["omnibus"] = "neg_log_10_p_omnibus"
     counts = {key: at_least(column(out, name).ravel()) for key, name in names.items()}
     return counts | {"chi2": np.array([np.nansum(column(out, "chi2")), column(out, "df").sum()])}
 
@@ -86,12 +87,12 @@ def excess(counts: list[float], level: float) -> float:
 
 
 def judge(scenario: Scenario, tally: Tally) -> list[str]:
-    """Single traits must meet the bounds too. The published model's χ² is not corrected, and so is not judged."""
+    """Single traits and the omnibus must meet the bounds too. The published χ² is not corrected, nor judged."""
     failures = []
     for level, (low, high) in scenario.bounds.items():
         if (expected := level * tally["headline"][0]) < LEAST_EXPECTED:
             failures.append(f"only {expected:.0f} false positives expected at {level:g}")
-        for key, name in (("headline", ""), ("traits", "single traits ")):
+        for key, name in (("headline", ""), ("traits", "single traits "), ("omnibus", "omnibus ")):
             if key in tally and not low <= (value := excess(tally[key], level)) <= high:
                 failures.append(f"{name}{value:.2f} times nominal at {level:g}")
     corrected = "chi2" in tally and scenario.options.get("kinship_model") != "single"
@@ -168,6 +169,9 @@ def main() -> None:
         tallies = dict(zip(chosen, results, strict=True))
     header = ["Scenario", "Tests", "Mean χ²/df", "1e-2", "1e-3", "1e-4", "1e-5", "Traits, 1e-4", "Uncorrected, 1e-4"]
     print_table(header, (row(chosen[name], tally) for name, tally in tallies.items()))
+    omnibus = {chosen[name].title: tally["omnibus"] for name, tally in tallies.items() if "omnibus" in tally}
+    rows = ([title, *(f"{excess(counts, level):.2f}" for level in LEVELS)] for title, counts in omnibus.items())
+    print_table(["The omnibus", *header[3:7]], rows)
     if options.plot:
         plot(tallies, options.plot)
     conclude([failure for name, tally in tallies.items() for failure in judge(chosen[name], tally)])

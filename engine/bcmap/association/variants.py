@@ -7,6 +7,7 @@ from bcmap.association.filters import Reason, reasons, untestable
 from bcmap.association.jasper import JasperTest
 from bcmap.association.joint import JointTest
 from bcmap.association.marginal import MarginalTests
+from bcmap.association.omnibus import OMNIBUS, omnibus
 from bcmap.association.spa import list_few_carriers
 from bcmap.scoring.scorer import Scorer
 from bcmap.scoring.scores import Scores
@@ -17,6 +18,7 @@ VARIANT_COLUMNS = (
     Column("n", "int32"),
     *(column for test in VARIANT_TESTS for column in test.columns),
     Column("note", "string"),
+    OMNIBUS,
     Column("info", "float32", shown=False),
 )
 
@@ -50,6 +52,7 @@ def scan_variants(scorer: Scorer, rows: np.ndarray, contigs: np.ndarray, setting
         for test in tests:
             for column, values in zip(test.columns, test.results(scores, tested), strict=True):
                 results[column.name][here] = values
+    results[OMNIBUS.name] = omnibus(scorer, results["neg_log_10_p_value"], results["neg_log_10_p_trait"])
     return results
 
 

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from bcmap.association.base import Column
+from bcmap.association.omnibus import OMNIBUS
 from bcmap.association.sets import P_VALUE_COLUMNS
 from bcmap.association.variants import VARIANT_COLUMNS
 from bcmap_storage.zarr_io.arrays import TEXT
@@ -27,13 +28,19 @@ class Field(NamedTuple):
 
 
 def variant_fields(traits: list[str]) -> list[Field]:
-    """Each trait's columns stand together, where the first of them is declared."""
-    shown = [column for column in VARIANTS if column.shown]
+    """Each trait's columns stand together, where the first of them is declared.
+
+    The omnibus is last. A trait named `omnibus` keeps its heading, and the omnibus test's then gains underscores.
+    """
+    shown = [column for column in VARIANTS if column.shown and column != OMNIBUS]
     fields, first = [Field(c.name, c.name) for c in shown if not c.prefix], [bool(c.prefix) for c in shown].index(True)
     fields[first:first] = [
         Field(f"{c.prefix}_{name}", c.name, a) for a, name in enumerate(traits) for c in shown if c.prefix
     ]
-    return fields
+    heading, taken = OMNIBUS.name, {field.heading for field in fields}
+    while heading in taken:
+        heading += "_"
+    return [*fields, Field(heading, OMNIBUS.name)]
 
 
 def set_fields() -> list[Field]:

@@ -16,6 +16,7 @@ from tests.support.studies import PUBLISHED, analyse, content, flags, read_tsv
 VARIANT_COLUMNS = [
     *("chromosome", "base_pair_location", "effect_allele", "other_allele", "effect_allele_frequency", "variant_id"),
     *("n", "chi2", "neg_log_10_p_value", "method", "neg_log_10_p_asymptotic", "neg_log_10_p_jasper", "note"),
+    "neg_log_10_p_omnibus",
 ]
 SET_COLUMNS = ["n_variants", "neg_log_10_p_value", "neg_log_10_p_va", "neg_log_10_p_ve", "neg_log_10_p_avg", "note"]
 
