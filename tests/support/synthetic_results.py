@@ -1,4 +1,4 @@
-"""Results of any number of variants for three traits, without the scan that would make them."""
+"""Results of any number of variants for three traits, and of genes, without the scan that would make them."""
 
 from pathlib import Path
 
@@ -45,10 +45,48 @@ def _columns(rows: np.ndarray, n_variants: int, rng: np.random.Generator) -> dic
     return values | {field.array: p for field in variant_fields([]) if field.array.startswith("neg_log_10_p")}
 
 
+def gene_arrays(n_genes: int, traits: list[str], masks: list[str], cutoffs: list[str]) -> dict[str, np.ndarray]:
+    """Genes in no order, and their sets. Every 25th gene has an effect. Some genes and sets are untested."""
+    rng, each = np.random.default_rng(0), len(masks) * len(cutoffs)
+    gene, mask, cutoff = np.indices((n_genes, len(masks), len(cutoffs))).reshape(3, -1)
+    names = np.array([f"GENE{index}" for index in range(n_genes)], object)
+    untested = (gene % 10 == 9) | (np.arange(len(gene)) % 7 == 6)
+    scale = np.where(untested, np.nan, np.where((gene % 25 == 0) & (mask == 0), 6, 1 / np.log(10)))
+    sets = {"gene": names[gene], "mask": np.array(masks, object)[mask], "maf_cutoff": np.array(cutoffs, object)[cutoff]}
+    for test in ("burden", "skat", "skato", "acatv", "combined"):
+        sets[f"neg_log_10_p_{test}"] = scale * rng.exponential(size=len(gene))
+        sets[f"neg_log_10_p_{test}_trait"] = scale[:, None] * rng.exponential(size=(len(gene), len(traits)))
+    error, cases = rng.uniform(0.05, 0.3, (len(gene), len(traits))), rng.integers(30, size=(len(gene), len(traits)))
+    sets |= {
+        "neg_log_10_p_value": sets["neg_log_10_p_combined"],
+        "n_variants": rng.integers(1, 40, len(gene)),
+        "carriers": rng.integers(40, 300, len(gene)),
+        "case_carriers": np.where(np.arange(len(traits)) % 3 < 2, cases, np.nan),
+        "beta": error * 2 * np.sqrt(sets["neg_log_10_p_burden_trait"]) * rng.choice([-1, 1], error.shape),
+        "standard_error": error,
+        "n_trait": rng.integers(900, 992, error.shape),
+        "note": np.where(untested, "no variants", "").astype(object),
+    }
+    best = np.arange(n_genes) * each + np.nan_to_num(sets["neg_log_10_p_combined"]).reshape(-1, each).argmax(axis=1)
+    genes = {
+        "chromosome": rng.choice([*map(str, range(1, 23)), "X"], n_genes).astype(object),
+        "base_pair_location": rng.integers(1, 10**8, n_genes),
+        "neg_log_10_p_value": 0.9 * sets["neg_log_10_p_combined"][best],
+        "neg_log_10_p_trait": 0.9 * sets["neg_log_10_p_combined_trait"][best],
+        "best_mask": sets["mask"][best],
+        "best_maf_cutoff": sets["maf_cutoff"][best],
+        "best_test": rng.choice(["burden", "skat", "skato", "acatv"], n_genes).astype(object),
+        "best_trait": rng.choice(["", *traits], n_genes).astype(object),
+    }
+    parts = zip(sets["gene"], sets["mask"], sets["maf_cutoff"], strict=True)
+    arrays = {"gene": names, "set": np.array([".".join(filter(None, one)) for one in parts], object)}
+    return arrays | {f"set_{name}": one for name, one in sets.items()} | {f"gene_{n}": one for n, one in genes.items()}
+
+
 def replace_results(out: Path, n_variants: int, *, shuffled: bool) -> None:
     """Put synthetic variants in place of those of the demo in `out`, keeping its null model and sets."""
     root, rng = locate(out) / "results.zarr", np.random.default_rng(0)
-    arrays = {name: Array.open(root / name) for name in root.children() if name.startswith(("set", "trait"))}
+    arrays = {name: Array.open(root / name) for name in root.children() if name.startswith(("set", "gene", "trait"))}
     order = rng.permutation(n_variants) if shuffled else np.arange(n_variants)
     for index, start in enumerate(range(0, n_variants, CHUNK)):
         for name, values in _columns(order[start : start + CHUNK], n_variants, rng).items():

@@ -21,46 +21,52 @@ from bcmap.report.markup import (
     table,
     tag,
 )
-from bcmap.report.summary import Lead, SetSummary, VariantSummary
-from bcmap.results.schema import P_VALUE_COLUMNS
+from bcmap.report.summary import JASPER_KERNELS, Lead, SetSummary, VariantSummary
 
 _TRAITS_IN_VIEW = 4
 _NEAR = 5_000_000
-_COMPRESSED = f" The axis is logarithmic in the shaded part, above {HeightScale.knee:g}."
+COMPRESSED = f" The axis is logarithmic in the shaded part, above {HeightScale.knee:g}."
 
 
 def manhattan_section(variants: VariantSummary) -> Html:
+    test = "The omnibus of the joint test and each trait's own. " if variants.by_omnibus else "The joint test. "
+    leads = [(locus.x, locus.value, str(rank)) for rank, locus in enumerate(variants.loci, 1)]
     return join(
-        image(figures.manhattan_plot(variants.manhattan, variants.loci), "Manhattan plot of the joint test"),
+        image(figures.manhattan_plot(variants.manhattan, leads, GENOME_WIDE, SUGGESTIVE), "Manhattan plot of variants"),
         caption(
-            "The test of all traits together. " if len(variants.traits) > 1 else "",
+            test if len(variants.traits) > 1 else "",
             "Dashed line: genome-wide significance, p = ",
             p_value(GENOME_WIDE),
             ". Dotted line: p = ",
             p_value(SUGGESTIVE),
             ". Numbers refer to the loci below.",
-            _COMPRESSED if variants.manhattan.scale.compressed else "",
+            COMPRESSED if variants.manhattan.scale.compressed else "",
         ),
     )
 
 
-def _effects(lead: Lead, traits: list[str]) -> Html:
+def effects_header(title: str) -> Html:
+    cells = tag("span", "z", class_="c"), tag("span", "Effect (SE)", class_="r"), tag("span", "p", class_="r")
+    return tag("div", tag("span", title), *cells, class_="effect")
+
+
+def effects(traits: list[str], beta: np.ndarray, standard_error: np.ndarray, neg_log_10_p: np.ndarray) -> Html:
     """A line a trait, strongest first, with a bar for its z-score."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        z = np.nan_to_num(lead.beta / lead.standard_error, nan=0, posinf=0, neginf=0)
-    order = np.lexsort((-np.abs(z), -np.nan_to_num(lead.neg_log_10_p_trait, nan=-1)))
+        z = np.nan_to_num(beta / standard_error, nan=0, posinf=0, neginf=0)
+    order = np.lexsort((-np.abs(z), -np.nan_to_num(neg_log_10_p, nan=-1)))
     widths = 50 * np.abs(z) / max(np.abs(z).max(), 6)
     lines = []
     for index in order:
         bar = tag("i", class_="up" if z[index] > 0 else "down", style=f"width:{widths[index]:.0f}%")
-        evident = lead.neg_log_10_p_trait[index] > -np.log10(0.05 / len(traits))
+        evident = neg_log_10_p[index] > -np.log10(0.05 / len(traits))
         lines.append(
             tag(
                 "div",
                 tag("span", traits[index], title=traits[index], class_="name"),
                 tag("span", bar, class_="z", title=f"z = {z[index]:.1f}"),
-                tag("span", estimate(lead.beta[index], lead.standard_error[index]), class_="r"),
-                tag("span", p_value(lead.neg_log_10_p_trait[index]), class_="r"),
+                tag("span", estimate(beta[index], standard_error[index]), class_="r"),
+                tag("span", p_value(neg_log_10_p[index]), class_="r"),
                 class_="effect" if evident else "effect faint",
             )
         )
@@ -77,11 +83,11 @@ def _stronger_neighbour(locus: Locus, stronger: list[Locus]) -> str:
     return ""
 
 
-def _locus_row(rank: int, loci: list[Locus], lead: Lead, traits: list[str]) -> list[object]:
-    line, locus = tag("br"), loci[rank - 1]
+def _locus_row(rank: int, lead: Lead, variants: VariantSummary) -> list[object]:
+    line, locus = tag("br"), variants.loci[rank - 1]
     span = locus.end - locus.start
     extent = f"{span / 1000:,.0f} kb" if span >= 1000 else f"{span} bp"
-    p = p_value(lead.neg_log_10_p_value)
+    p, joint = tag("b", p_value(locus.value), title=f"n = {lead.n:,}"), p_value(lead.neg_log_10_p_value)
     return [
         tag("span", rank, class_="rank hit" if locus.value > GENOME_WIDE else "rank"),
         join(
@@ -89,7 +95,7 @@ def _locus_row(rank: int, loci: list[Locus], lead: Lead, traits: list[str]) -> l
             line,
             aside(shortened(lead.chromosome, 16), f":{lead.base_pair_location:,}"),
             line,
-            aside(_stronger_neighbour(locus, loci[: rank - 1])),
+            aside(_stronger_neighbour(locus, variants.loci[: rank - 1])),
         ),
         join(
             shortened(lead.effect_allele, 6),
@@ -99,22 +105,16 @@ def _locus_row(rank: int, loci: list[Locus], lead: Lead, traits: list[str]) -> l
             aside(f"EAF {number(lead.effect_allele_frequency)}"),
         ),
         join(f"{locus.n_variants:,}", line, aside(extent if locus.n_variants > 1 else "")),
-        join(tag("b", p, title=f"n = {lead.n:,}"), line, aside(lead.method)),
-        _effects(lead, traits),
+        *([p] if variants.by_omnibus else []),
+        join(joint if variants.by_omnibus else p, line, aside(lead.method)),
+        effects(variants.traits, lead.beta, lead.standard_error, lead.neg_log_10_p_trait),
     ]
 
 
 def loci_section(variants: VariantSummary) -> Html:
-    effects = tag(
-        "div",
-        tag("span", "Each trait alone"),
-        tag("span", "z", class_="c"),
-        tag("span", "Effect (SE)", class_="r"),
-        tag("span", "p", class_="r"),
-        class_="effect",
-    )
-    rows = [_locus_row(rank, variants.loci, lead, variants.traits) for rank, lead in enumerate(variants.leads, 1)]
-    joint = "Joint p" if len(variants.traits) > 1 else "p"
+    rows = [_locus_row(rank, lead, variants) for rank, lead in enumerate(variants.leads, 1)]
+    tests = ["Omnibus p"] * variants.by_omnibus + ["Joint p" if len(variants.traits) > 1 else "p"]
+    header = ["", "Lead variant", "Effect / other", "Variants", *tests, effects_header("Each trait alone")]
     return join(
         caption(
             "No variant is even suggestive; these are the strongest. " if variants.locus_threshold < SUGGESTIVE else "",
@@ -126,21 +126,21 @@ def loci_section(variants: VariantSummary) -> Html:
             "ratio of a binary trait, or the change in a quantitative one. A trait is grey unless "
             "its own p is below 0.05 over the number of traits.",
         ),
-        table(["", "Lead variant", "Effect / other", "Variants", joint, effects], rows, "lllrrl"),
+        table(header, rows, "lllr" + "r" * len(tests) + "l"),
     )
 
 
 def sets_section(sets: SetSummary) -> Html:
     if not sets.n_tested:
         return caption("No set could be tested.")
-    top, others = sets.top, [column for column in P_VALUE_COLUMNS[1:] if column.name in sets.top]
+    top, others = sets.top, {name: title for name, title in JASPER_KERNELS.items() if name in sets.top}
     rows = [
         [
             tag("span", row + 1, class_="rank hit" if value > sets.threshold else "rank"),
             tag("b", shortened(top["set"][row], 50)),
             f"{top['n_variants'][row]:,}",
             tag("b", p_value(value)),
-            *(p_value(top[column.name][row]) for column in others),
+            *(p_value(top[name][row]) for name in others),
         ]
         for row, value in enumerate(top["neg_log_10_p_value"])
     ]
@@ -150,7 +150,7 @@ def sets_section(sets: SetSummary) -> Html:
             p_value(sets.threshold),
             ", which is 0.05 over that count. The last three columns are JASPER's test with each trait kernel.",
         ),
-        table(["", "Set", "Variants", "p", *(column.title for column in others)], rows, "llrr" + "r" * len(others)),
+        table(["", "Set", "Variants", "p", *others.values()], rows, "llrr" + "r" * len(others)),
     )
 
 
@@ -160,20 +160,21 @@ def calibration_section(variants: VariantSummary) -> Html:
         [name, f"{group.n:,}", number(group.mean_chi2_per_df, ".3f"), number(group.genomic_lambda, ".3f")]
         for name, group in {"All": variants.overall, **(classes if len(classes) > 1 else {})}.items()
     ]
-    plot = image(figures.qq_plot(classes), "QQ plots by minor allele frequency", len(classes) / 3)
+    panels = {f"{name}  ({counted(group.n, 'variant')})": {"": group} for name, group in classes.items()}
+    plot = image(figures.qq_plot(panels), "QQ plots by minor allele frequency", len(classes) / figures.QQ_COLUMNS)
     band = caption(
         "The band is simultaneous: with independent variants and no association, all points of a panel stay inside it "
         "in 95% of studies. Linkage disequilibrium and true signals both carry points outside. Departure in the rare "
         "classes alone suggests too few carriers for the test.",
-        _COMPRESSED if variants.manhattan.scale.compressed else "",
+        COMPRESSED if variants.manhattan.scale.compressed else "",
     )
     inflation = panel(
         "Inflation",
         table(["Variants", "Tested", "Mean χ² / df", "λ"], rows, "lrrr"),
         caption(
-            "Both are near 1 without association. The mean is that of the asymptotic statistic. λ is the χ² that has "
-            f"the median reported p-value over its null median, on {counted(variants.overall.usual_df, 'degree')} of "
-            "freedom.",
+            "Both are near 1 without association. The mean is that of the joint test's asymptotic statistic. λ is the "
+            f"χ² that has the median {'omnibus' if variants.by_omnibus else 'reported'} p-value over its null median, "
+            f"on {counted(variants.overall.usual_df, 'degree')} of freedom.",
         ),
     )
     if len(classes) == 1:
@@ -182,7 +183,7 @@ def calibration_section(variants: VariantSummary) -> Html:
 
 
 def _each_trait(variants: VariantSummary) -> Html:
-    """Shows which trait an inflation of the joint test comes from."""
+    """Shows which trait an inflation comes from."""
     if len(variants.traits) == 1:
         return join()
     rows = [

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from importlib.resources import files
 from typing import Any
 
-from bcmap.report import findings, flow
+from bcmap.report import findings, flow, gene_findings
+from bcmap.report.genes import GeneSummary, summarise_genes
 from bcmap.report.loci import GENOME_WIDE
 from bcmap.report.markup import Html, counted, join, number, p_value, shortened, tag, with_code
 from bcmap.report.notices import result_warnings, table_warnings
@@ -27,11 +28,13 @@ def write_report(folder: Location) -> None:
     variants, sets = summarise_variants(results), summarise_sets(results)
     for text in table_warnings(variants, sets):
         log.warning("%s", text)
-    page = _page(model, attributes, variants, sets)
+    page = _page(model, attributes, variants, sets, summarise_genes(results))
     (folder / "report.html").write(page.encode(errors="replace"))
 
 
-def _headline(model: Mapping[str, Any], variants: VariantSummary, sets: SetSummary | None) -> Html:
+def _headline(
+    model: Mapping[str, Any], variants: VariantSummary, sets: SetSummary | None, genes: GeneSummary | None
+) -> Html:
     def tile(label: str, value: str, detail: object) -> Html:
         return tag("div", tag("span", label), tag("strong", value), tag("span", detail))
 
@@ -39,12 +42,12 @@ def _headline(model: Mapping[str, Any], variants: VariantSummary, sets: SetSumma
         f"{count} {kind}" for kind in ("binary", "quantitative") if (count := model["trait_types"].count(kind))
     )
     hits = join(counted(variants.n_significant, "variant"), ", p < ", p_value(GENOME_WIDE))
-    overall = variants.overall
+    overall, (kind, groups) = variants.overall, ("genes", genes) if genes else ("sets", sets)
     tiles = [
         tile("Samples", f"{model['n']:,}", kinds),
         tile("Variants tested", f"{overall.n:,}", f"of {variants.n_variants:,}"),
         tile("Significant loci", f"{variants.n_significant_loci:,}", hits),
-        tile("Significant sets", f"{sets.n_significant:,}", f"of {sets.n_tested:,} tested") if sets else "",
+        tile(f"Significant {kind}", f"{groups.n_significant:,}", f"of {groups.n_tested:,} tested") if groups else "",
         tile(
             "Inflation λ",
             number(overall.genomic_lambda, ".2f"),
@@ -66,14 +69,20 @@ def _method(model: Mapping[str, Any]) -> str:
 
 
 def _page(
-    model: Mapping[str, Any], attributes: Mapping[str, Any], variants: VariantSummary, sets: SetSummary | None
+    model: Mapping[str, Any],
+    attributes: Mapping[str, Any],
+    variants: VariantSummary,
+    sets: SetSummary | None,
+    genes: GeneSummary | None,
 ) -> Html:
     tested = variants.overall.n > 0
     candidates = {
         "Manhattan plot": findings.manhattan_section(variants) if tested else None,
         "Top loci": findings.loci_section(variants) if tested else None,
+        "Top genes": gene_findings.genes_section(genes, variants.traits) if genes else None,
         "Top sets": findings.sets_section(sets) if sets else None,
         "Calibration": findings.calibration_section(variants) if tested else None,
+        "Calibration of sets": gene_findings.masks_section(genes) if genes else None,
         "What was analysed": flow.flow_section(model, attributes, variants.n_variants, sets),
         "Null model": null_model_section(model),
     }
@@ -93,13 +102,14 @@ def _page(
         "body",
         tag("nav", tag("b", "bcmap report"), *(tag("a", title, href=f"#{anchor}") for anchor, title, _ in sections)),
         _title(model["traits"]),
-        _headline(model, variants, sets),
+        _headline(model, variants, sets, genes),
         tag("div", tag("h3", "Warnings"), tag("ul", *warnings), class_="warnings") if warnings else "",
         *(tag("section", tag("h2", title), content, id=anchor) for anchor, title, content in sections),
         tag(
             "footer",
             f"Made by bcmap {attributes['bcmap_version']}. The method is {_method(model)}; its permutation "
             "test is JASPER, from Mbatchou and McPeek (2024). Please cite both. Every row is in variants.tsv.gz",
+            ", genes.tsv" if genes else "",
             ", sets.tsv" if sets else "",
             " and results.zarr.",
         ),

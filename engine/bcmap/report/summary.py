@@ -6,16 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bcmap.association.omnibus import OMNIBUS
 from bcmap.report.calibration import FREQUENCY_CLASSES, LARGEST, Distribution, frequency_class
 from bcmap.report.genome import Contigs, Manhattan
 from bcmap.report.loci import LISTED, SUGGESTIVE, Locus, LocusFinder
 from bcmap.results.order import RowOrder
-from bcmap.results.schema import set_fields
 from bcmap_storage.locations import Location
 from bcmap_storage.zarr_io.arrays import Array, is_group
 
 _FORMULA_SIGNS = ("=", "+", "-", "@")
 _FALLBACK_VARIANTS = 10  # Listed when none is even suggestive.
+JASPER_KERNELS = {"neg_log_10_p_va": "Va", "neg_log_10_p_ve": "Ve", "neg_log_10_p_avg": "Average"}
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,9 @@ class Lead:
 
 @dataclass(frozen=True)
 class VariantSummary:
+    """Of the omnibus test if `by_omnibus`. Otherwise there is one trait, or the results hold only the joint test."""
+
+    by_omnibus: bool
     n_variants: int
     indexable: bool
     n_significant: int
@@ -87,7 +91,8 @@ def summarise_variants(results: Location) -> VariantSummary:
     classes = {name: Distribution() for name in FREQUENCY_CLASSES}
     traits = list(Array.open(results / "trait").read())
     by_trait = [Distribution() for _ in traits]
-    located = "neg_log_10_p_value", "chromosome", "base_pair_location"
+    by_omnibus = len(traits) > 1 and is_group(results / OMNIBUS.name)
+    located = OMNIBUS.name if by_omnibus else "neg_log_10_p_value", "chromosome", "base_pair_location"
     for _, values, names, positions, frequency, chi2, df, trait_values in _tested(
         results, *located, "effect_allele_frequency", "chi2", "df", "neg_log_10_p_trait"
     ):
@@ -110,6 +115,7 @@ def summarise_variants(results: Location) -> VariantSummary:
         finder.add(codes, positions, values, rows, manhattan.add(codes, positions, values))
     loci, n_significant_loci = finder.finish()
     return VariantSummary(
+        by_omnibus=by_omnibus,
         n_variants=Array.open(results / "neg_log_10_p_value").shape[0],
         indexable=RowOrder.of(results).indexable,
         n_significant=overall.n_significant,
@@ -143,5 +149,8 @@ def summarise_sets(results: Location) -> SetSummary | None:
     formulas = (
         name for index in range(names.n_chunks) for name in names.read_chunk(index) if name.startswith(_FORMULA_SIGNS)
     )
-    top = {f.heading: Array.open(results / f.array).take(top_rows) for f in set_fields() if is_group(results / f.array)}
+    shown = (
+        name for name in ("n_variants", "neg_log_10_p_value", *JASPER_KERNELS) if is_group(results / f"set_{name}")
+    )
+    top = {"set": names.take(top_rows)} | {name: Array.open(results / f"set_{name}").take(top_rows) for name in shown}
     return SetSummary(note.shape[0], n_tested, n_significant, threshold, top, notes, next(formulas, ""))

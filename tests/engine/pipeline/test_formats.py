@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bcmap
+from bcmap.report import write_report
 from bcmap_storage.genotypes import calls
 from bcmap_storage.locations import locate
 from bcmap_storage.store.reader import Store
@@ -125,6 +126,12 @@ def test_an_earlier_scan_is_kept_until_overwritten_and_then_gives_much_the_same(
         assert_array_equal(np.isnan(after[name]), np.isnan(before[name]))
         assert 0.9 < np.nanmedian(after[name] / before[name]) < 1.1
         assert np.corrcoef(np.nan_to_num([after[name], before[name]]))[0, 1] > 0.95
+
+
+def test_an_earlier_scan_is_reported_by_its_joint_test(earlier):
+    write_report(locate("finished"))
+    page = Path("finished/report.html").read_text()
+    assert [words in page for words in ("Joint p", "Top sets", "Omnibus p", "Top genes")] == [True, True, False, False]
 
 
 def test_an_earlier_unfinished_scan_is_finished_as_a_new_analysis_would_be(earlier):

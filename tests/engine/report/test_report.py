@@ -12,11 +12,13 @@ from scipy import stats
 
 from bcmap.report import write_report
 from bcmap.report.figures import contig_labels
+from bcmap.report.genes import MOST_MASKS, OTHER_MASKS, summarise_genes
 from bcmap.report.loci import LISTED, MERGE_DISTANCE
 from bcmap.report.summary import summarise_sets, summarise_variants
 from bcmap_storage.errors import StoreError
 from bcmap_storage.locations import Location
 from bcmap_storage.zarr_io.arrays import TEXT, Array, write_array, write_group, write_json
+from tests.support.synthetic_results import gene_arrays
 
 TRAITS = ("asthma", "eczema", "log_IgE")
 
@@ -108,14 +110,16 @@ def save(path, arrays, chunk_rows=700, **model_changes):
         if name == "trait":
             write_array(results / name, values, ("trait",))
             continue
-        is_set, dtype = name.startswith("set"), TEXT if values.dtype == object else values.dtype.name
-        dimensions = ("set",) if is_set else ("variant", "trait")[: values.ndim]
-        array = Array(results / name, values.shape, dtype, 16 if is_set else chunk_rows, dimensions)
+        is_set, dtype = name.startswith(("set", "gene")), TEXT if values.dtype == object else values.dtype.name
+        dimensions = (name.partition("_")[0] if is_set else "variant", "trait")[: values.ndim]
+        array = Array(
+            results / name, values.shape, dtype, max(16, len(values) // 20) if is_set else chunk_rows, dimensions
+        )
         for index in range(array.n_chunks):
             array.write_chunk(index, values[index * array.chunk_rows : (index + 1) * array.chunk_rows])
         array.write_metadata()
     counts = {key: Counter(filter(None, arrays[name])) for key, name in {"notes": "note", "methods": "method"}.items()}
-    write_group(results, {"bcmap_version": "0.1.0", "warnings": [], **counts})
+    write_group(results, {"bcmap_version": "0.1.0", "warnings": [], "gene_threshold": 4.5, **counts})
     write_json(folder / "null_model.json", null_model(arrays["trait"]) | model_changes)
     return folder
 
@@ -234,6 +238,63 @@ def test_page_is_offline_and_shows_the_results(tmp_path):
     for wanted in ("2,940|of 3,000", "Monomorphic|60|2,940", "Genotyped|2,400", "0.21| (0.04)", "Wei (2025)"):
         assert wanted in page.text
     assert "Warnings" not in page.text
+
+
+def test_loci_are_called_by_the_omnibus_and_show_the_joint_test_too(tmp_path):
+    arrays = simulate(2000, peak=0)
+    arrays["neg_log_10_p_omnibus"] = arrays["neg_log_10_p_value"] / 2
+    arrays["neg_log_10_p_value"][[7, 8]], arrays["neg_log_10_p_omnibus"][[7, 8]] = [4, 7.4], [9, 7.2]
+    summary, page = summary_of(tmp_path, arrays), Page(Location(tmp_path))
+    assert ([locus.row for locus in summary.loci], summary.n_significant_loci) == ([7, 8], 1)
+    assert summary.overall.genomic_lambda < 0.7
+    assert "Omnibus p|Joint p" in page.text
+    assert "1.0×10|−9|1.0×10|−4|asymptotic" in page.text
+
+
+def with_genes(n_genes, masks, cutoffs, traits=TRAITS):
+    return simulate(100, traits, n_sets=0) | gene_arrays(n_genes, traits, masks, cutoffs)
+
+
+def test_genes_and_masks_match_numpy(tmp_path):
+    arrays = with_genes(300, ["lof", "lof.missense", "synonymous"], ["0.01", "singleton"])
+    page, value = Page(save(tmp_path, arrays)), arrays["gene_neg_log_10_p_value"]
+    genes = summarise_genes(Location(tmp_path) / "results.zarr")
+    assert [gene.name for gene in genes.top] == list(arrays["gene"][np.argsort(-value)[:LISTED]])
+    for gene in genes.top:
+        row = list(arrays["set"]).index(f"{gene.name}.{gene.best_mask}.{gene.best_maf_cutoff}")
+        assert gene.carriers == arrays["set_carriers"][row]
+        np.testing.assert_array_equal(gene.beta, arrays["set_beta"][row])
+    assert list(genes.by_mask) == ["lof", "lof.missense", "synonymous"]
+    p = arrays["set_neg_log_10_p_combined"]
+    wanted = p[(arrays["set_mask"] == "synonymous") & (arrays["set_maf_cutoff"] == "singleton") & ~np.isnan(p)]
+    found = genes.by_mask["synonymous"]["singleton"]
+    np.testing.assert_array_equal(found.at_ranks(np.arange(found.n, 0, -1)), np.sort(wanted))
+    assert page.tags["img"] == 4
+    assert f"Significant genes|{np.sum(value > 4.5)}|of 270 tested" in page.text
+    assert f"|1|{genes.top[0].name}|" in page.text
+
+
+@pytest.mark.parametrize(
+    ("masks", "n_panels"),
+    [([f"domain{index}.M{index % 3}" for index in range(300)], 3), ([f"M{index}" for index in range(40)], MOST_MASKS)],
+)
+def test_many_masks_are_pooled_and_no_set_is_lost(tmp_path, masks, n_panels):
+    arrays = with_genes(5, masks, ["0.01"])
+    genes = summarise_genes(save(tmp_path, arrays) / "results.zarr")
+    assert (len(genes.by_mask), genes.pooled) == (n_panels, True)
+    assert list(genes.by_mask)[-1] == (OTHER_MASKS if n_panels == MOST_MASKS else "M2")
+    assert sum(one["0.01"].n for one in genes.by_mask.values()) == np.isfinite(arrays["set_neg_log_10_p_value"]).sum()
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
+@pytest.mark.parametrize(("mask", "value", "images"), [("", np.nan, 2), ("", 0.0, 4), ("<u>$\\x{$", np.inf, 4)])
+def test_one_gene_with_any_name_and_p_value(tmp_path, mask, value, images):
+    arrays = with_genes(1, [mask], [""], ["<u>"])
+    arrays["gene"][:] = arrays["set_gene"][:] = "<u>$\\x{$"
+    arrays["gene_neg_log_10_p_value"][:] = arrays["set_neg_log_10_p_combined"][:] = value
+    page = Page(save(tmp_path, arrays))
+    assert (page.tags["img"], page.tags["u"]) == (images, 0)
+    assert "|nan" not in page.text
 
 
 def test_each_traits_inflation_and_hits_match_numpy(tmp_path):
