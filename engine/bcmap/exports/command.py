@@ -11,6 +11,7 @@ from bcmap.errors import InputError, StoreError
 from bcmap.exports import workbook
 from bcmap.exports.joint import Joint
 from bcmap.exports.regenie import Regenie
+from bcmap.exports.regenie_genes import RegenieGenes
 from bcmap.exports.source import Source
 from bcmap.exports.ssf import GwasSsf, StudyMetadata
 from bcmap.exports.tables import Format
@@ -24,7 +25,7 @@ from bcmap_storage.locking.lock import writing
 
 log = logging.getLogger("bcmap")
 
-_FORMATS = ("gwas-ssf", "regenie", "joint", "xlsx")
+_FORMATS = ("gwas-ssf", "regenie", "regenie-genes", "joint", "xlsx")
 _TRAITS_AT_ONCE = 8
 _MAX_THREADS = 8  # One thread writes, and each other holds a chunk.
 
@@ -56,6 +57,8 @@ def export_command(
         }
         forms = [makers[name]() for name in wanted if name in makers]
         names = [file for form in forms for name in form.names.values() for file in (name, *form.companions(name))]
+        genes = RegenieGenes(source, numbers) if "regenie-genes" in wanted else None
+        names += genes.names.values() if genes else []
         names += [workbook.NAME] * ("xlsx" in wanted)
         target = ExportFolder(root, source.scan["fingerprint"])
         target.begin(names, overwrite=overwrite)
@@ -63,6 +66,8 @@ def export_command(
             _warn_of_estimated_counts(source, numbers)
         for form in forms:
             _export_tables(form, target, min(resources.threads or available_cores(), _MAX_THREADS))
+        if genes:
+            _export_genes(source, genes, target)
         if "xlsx" in wanted:
             _export_workbook(source, target)
     return [str(root / name) for name in names]
@@ -123,6 +128,15 @@ def _log_account(name: str, table: Table) -> None:
     lost = any(not reason.startswith("not tested") for reason in table.left_out)
     left_out = f" Left out: {table.reasons}." if table.left_out else ""
     log.log(logging.WARNING if lost else logging.INFO, "%s has %s variants.%s", name, f"{table.n_rows:,}", left_out)
+
+
+def _export_genes(source: Source, genes: RegenieGenes, target: ExportFolder) -> None:
+    for trait, name in genes.names.items():
+        content, n_rows = genes.file(trait)
+        _announce(source, target, [name])
+        (target.root / name).write(content)
+        target.finish({name: {"trait": source.traits[trait], "rows": n_rows}})
+        log.info("%s (trait %r) has %s tests of sets and genes.", name, source.traits[trait], f"{n_rows:,}")
 
 
 def _export_workbook(source: Source, target: ExportFolder) -> None:

@@ -11,17 +11,22 @@ from bcmap.exports.tables import Format, Lines, file_stems, joined, kept_rows, m
 from bcmap.results.strings import Strings
 from bcmap.results.text import format_rows
 
-_SPACED = bytes.maketrans(b"\t ", b" _")  # A space within a name would shift the columns.
+SPACED = bytes.maketrans(b"\t ", b" _")  # A space within a name would shift the columns.
+
+
+def chromosome_labels(genome: list[str]) -> dict[str, str]:
+    """Numbers for the contigs that have one. X cannot be 23 beside an autosome 23, and then all keep their names."""
+    numbers = chromosome_numbers(genome)
+    if set(numbers.values()) & (set(genome) - set(numbers)):
+        numbers = {}
+    return {name: numbers.get(name, name) for name in genome}
 
 
 class Regenie(Format):
     def __init__(self, source: Source, traits: Sequence[int]) -> None:
         super().__init__(source)
-        stems, numbers = file_stems(source.traits), chromosome_numbers(source.genome)
+        stems, self.labels = file_stems(source.traits), chromosome_labels(source.genome)
         self.names = {trait: f"{stems[trait]}.regenie.gz" for trait in traits}
-        if set(numbers.values()) & (set(source.genome) - set(numbers)):  # X cannot be 23 beside an autosome 23.
-            numbers = {}
-        self.labels = {name: numbers.get(name, name) for name in source.order.contigs}
         info = " INFO" * source.has_info
         self.header = f"CHROM GENPOS ID ALLELE0 ALLELE1 A1FREQ{info} N TEST BETA SE CHISQ LOG10P EXTRA\n".encode()
 
@@ -40,4 +45,4 @@ class Regenie(Format):
             with np.errstate(divide="ignore", invalid="ignore"):
                 chi2 = (beta / error) ** 2
             columns = [*place, chunk.frequency(trait), *info, chunk.n(trait), test, beta, error, chi2, p, extra]
-            yield Lines(rows, format_rows(taken(columns, rows)).translate(_SPACED), left_out)
+            yield Lines(rows, format_rows(taken(columns, rows)).translate(SPACED), left_out)
