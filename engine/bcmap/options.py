@@ -236,6 +236,12 @@ class Tests(_Options):
     collapse_mac: float = flag_field(
         10, "In sets, merge variants with at most this many minor alleles.", float, within=(0, 1e9)
     )
+    leave_out_below: float | None = flag_field(
+        None,
+        "Test genes with a lower p again without each of their variants. Default: the significant ones.",
+        float,
+        within=(0, 1),
+    )
     jasper_below: float = flag_field(
         0.01, "Run JASPER on variants with an asymptotic p below this.", float, within=(0, 1)
     )

@@ -31,7 +31,7 @@ class Column(NamedTuple):
 
 @dataclass(frozen=True)
 class Settings:
-    """The few fields of `bcmap.Tests` that the tests themselves use."""
+    """The few fields of `bcmap.Tests` that the tests themselves use, and the memory for sets beside their variants."""
 
     min_mac: float
     min_maf: float
@@ -41,6 +41,7 @@ class Settings:
     jasper_below: float
     collapse_mac: float
     set_weights: str
+    work_bytes: float = 64 << 20
 
 
 @dataclass

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bcmap.association.base import Settings
-from bcmap.association.sets import SetResult, scan_sets
+from bcmap.association.genes import leave_one_out
+from bcmap.association.sets.scan import scan_sets
 from bcmap.association.variants import Results, scan_variants, untested
 from bcmap.scoring.model import ScoreModel
 from bcmap.scoring.ploidy import Ploidy, pseudoautosomal_ranges, x_rows
@@ -67,9 +68,15 @@ class Scorers:
             replace(members, loco_group=X_GROUP) if 2 * self._on_x(members.rows).sum() > len(members.rows) else members
         )
 
-    def scan_sets(self, sets: list[ResolvedSet], settings: Settings) -> list[SetResult]:
+    def _for(self, sets: list[ResolvedSet]) -> Scorer:
         """The sets are `assigned`, and share a LOCO group. X's scorer has one, which -1 indexes."""
-        return scan_sets(self.x if self.x and sets[0].loco_group == X_GROUP else self.autosomal, sets, settings)
+        return self.x if self.x and sets[0].loco_group == X_GROUP else self.autosomal
+
+    def scan_sets(self, sets: list[ResolvedSet], settings: Settings) -> Results:
+        return scan_sets(self._for(sets), sets, settings)
+
+    def leave_one_out(self, sets: list[ResolvedSet], settings: Settings) -> Results:
+        return leave_one_out(self._for(sets), sets, settings)
 
 
 def _sexes(scorer: Scorer, store: Store) -> np.ndarray:

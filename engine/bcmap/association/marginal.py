@@ -8,7 +8,7 @@ from scipy.special import chdtri, ndtri_exp
 
 from bcmap.association.base import Column, VariantTest
 from bcmap.association.spa import SPA_BELOW, SpaTest
-from bcmap.kernels.blocks import Block
+from bcmap.kernels.carriers import HasCarriers
 from bcmap.scoring.scores import Scores
 from bcmap.tails.distributions import log_normal_two_sided, neg_log_10
 from bcmap.traits import FAMILIES
@@ -41,7 +41,7 @@ class MarginalTests(VariantTest):
             FAMILIES[one.family].effects(one, members, model.covariate_basis, model.diagonal) for one, members in each
         ]
 
-    def see(self, block: Block, scores: Scores) -> None:
+    def see(self, block: HasCarriers, scores: Scores) -> None:
         self._refitted.append(found := np.full((2, *scores.marginal.shape), np.nan))
         for a, effects in enumerate(self.scorer.once("effects", self._effects)):
             if len(index := np.flatnonzero(effects.needs_carriers(marginal := _of_trait(scores, a)))):

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import ndtri_exp
 
-from bcmap.kernels.blocks import Block
+from bcmap.kernels.carriers import HasCarriers
 from bcmap.kernels.small_matrices import row_products
 from bcmap.scoring.scorer import Scorer
 from bcmap.scoring.scores import Scores
@@ -25,7 +25,7 @@ def in_batches(index: np.ndarray) -> Iterator[np.ndarray]:
     return (index[start : start + _BATCH] for start in range(0, len(index), _BATCH))
 
 
-def list_few_carriers(block: Block, scores: Scores) -> None:
+def list_few_carriers(block: HasCarriers, scores: Scores) -> None:
     """Fill in `scores.carriers` for the variants that may need the exact tail."""
     few = np.flatnonzero((scores.mac <= FEW_ALLELES) & (scores.frequency != 0.5))
     strong = np.maximum(scores.statistic[few] - scores.df[few], np.fmax.reduce(scores.marginal[few] ** 2, axis=1))
@@ -80,12 +80,12 @@ class SpaTest:
             scores.frequency * (1 - scores.frequency) / (frequency * (1 - frequency))
         )  # Over the trait's people's.
         rates = cgf.rates * cgf.tilted(ratio * overall[:, None])
-        for row, call_rates in enumerate(scores.call_rates):
-            if call_rates is not None:
-                rates[row] *= call_rates[self._number]
+        for row in np.flatnonzero(scores.uneven).tolist():
+            rates[row] *= scores.call_rates[row][self._number]
         rates += 1e-9 * cgf.rates
         rates *= called[:, None] / row_products(rates, cgf.points[-1:].T)
-        return Alleles(*_frequency_and_copies(scores, frequency), rates)
+        levels = scores.levels.transpose(1, 0, 2) if scores.levels.size else ()
+        return Alleles(*_frequency_and_copies(scores, frequency), rates, *levels)
 
     def log_tails(self, scores: Scores, wanted: np.ndarray, loco_group: int) -> np.ndarray:
         parts = (self._log_tails(scores.take(part), loco_group) for part in in_batches(np.flatnonzero(wanted)))

@@ -11,7 +11,7 @@ from bcmap.kernels import dosages, listed, packed
 from bcmap.kernels.carriers import Carriers, from_dosages, from_lists
 from bcmap.kernels.listed import ListedRows
 from bcmap.kernels.projection import Projection
-from bcmap_storage.genotypes.calls import MISSING_CALL, pack
+from bcmap_storage.genotypes.calls import DOSAGE_SCALE, MISSING_CALL, MISSING_DOSAGE, pack
 from bcmap_storage.store.view import GenotypeView
 
 
@@ -142,3 +142,16 @@ class DosageBlock(Block):
 def block_of(rows: np.ndarray | ListedRows, groups: SampleGroups) -> Block:
     kind = CarrierBlock if isinstance(rows, ListedRows) else DosageBlock if rows.dtype == np.uint16 else PackedBlock
     return kind(rows, groups)
+
+
+def rows_from(carriers: Carriers, view: GenotypeView) -> np.ndarray | ListedRows:
+    """The rows in which `carriers` have their dosages, and all the others 0."""
+    slots, missing, count = view.slots[carriers.people], np.isnan(carriers.dosages), len(carriers.lengths)
+    if view.encoding == "packed":
+        spans = np.column_stack([carriers.starts[:-1], carriers.starts[1:]])
+        codes = np.where(missing, MISSING_CALL, carriers.dosages).astype(np.int8)
+        return ListedRows(np.zeros(count, np.int64), spans, slots.astype(np.int32), codes, view.width)
+    rows = np.zeros((count, view.width), np.uint16)
+    values = np.where(missing, MISSING_DOSAGE, np.rint(carriers.dosages * DOSAGE_SCALE))
+    rows[np.repeat(np.arange(count), carriers.lengths), slots] = values
+    return rows

@@ -1,6 +1,8 @@
 """The people who carry a variant, or lack a call at it, from lists or from dosages."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -19,6 +21,69 @@ class Carriers:
     def of_variant(self, number: int) -> tuple[np.ndarray, np.ndarray]:
         span = slice(self.starts[number], self.starts[number + 1])
         return self.people[span], self.dosages[span]
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return np.diff(self.starts)
+
+    def take(self, index: np.ndarray) -> "Carriers":
+        starts, entries = runs_of(self.starts, index)
+        return Carriers(starts, self.people[entries], self.dosages[entries])
+
+    def where(self, kept: np.ndarray) -> "Carriers":
+        """With only the entries that are `kept`."""
+        return Carriers(np.append(0, np.cumsum(kept))[self.starts], self.people[kept], self.dosages[kept])
+
+    @staticmethod
+    def concatenate(parts: "Sequence[Carriers]") -> "Carriers":
+        starts = np.cumsum(np.concatenate([[0], *(part.lengths for part in parts)]))
+        people = np.concatenate([np.empty(0, np.int32), *(part.people for part in parts)])
+        return Carriers(starts, people, np.concatenate([np.empty(0, np.float32), *(part.dosages for part in parts)]))
+
+
+class HasCarriers(Protocol):
+    """A `Block`, or the burdens of sets."""
+
+    @property
+    def uncertain(self) -> np.ndarray: ...
+
+    def carriers(self, index: np.ndarray, commons: np.ndarray) -> Carriers: ...
+
+
+def runs_of(starts: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of the runs that `starts` marks, those of `index` end to end: their new starts, and their entries."""
+    lengths = starts[index + 1] - starts[index]
+    new = np.append(0, np.cumsum(lengths))
+    return new, np.arange(new[-1]) + np.repeat(starts[index] - new[:-1], lengths)
+
+
+def collapse(carriers: Carriers, starts: np.ndarray, missing: Carriers, n: int) -> Carriers:
+    """For the variants from each of `starts` to the next, which lack no call: each of `n` people's largest dosage.
+
+    Carriers are lost with missing calls, so non-carriers must be too: each result lacks them where `missing` does.
+    """
+    spans = carriers.starts[starts]
+    return Carriers(*_collapse(spans, carriers.people, carriers.dosages, missing.starts, missing.people, n))
+
+
+@kernel
+def _collapse(
+    spans: np.ndarray, carriers: np.ndarray, values: np.ndarray, gaps: np.ndarray, lacking: np.ndarray, n: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    size, place, end = len(carriers) + len(lacking), np.full(n, -1, np.int64), 0
+    starts, people, dosages = np.zeros(len(spans), np.int64), np.empty(size, np.int32), np.empty(size, np.float32)
+    for v in range(len(spans) - 1):
+        for i in range(spans[v], spans[v + 1]):
+            if place[carriers[i]] < starts[v]:
+                place[carriers[i]], people[end], dosages[end], end = end, carriers[i], 0, end + 1
+            dosages[place[carriers[i]]] = max(dosages[place[carriers[i]]], values[i])
+        for i in range(gaps[v], gaps[v + 1]):
+            if place[lacking[i]] < starts[v]:
+                people[end], dosages[end], end = lacking[i], np.nan, end + 1
+            elif dosages[place[lacking[i]]] < 0.5:
+                dosages[place[lacking[i]]] = np.nan
+        starts[v + 1] = end
+    return starts, people[:end], dosages[:end]
 
 
 @kernel

@@ -2,21 +2,24 @@
 
 import gzip
 import logging
+import math
 import zlib
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
-from itertools import groupby
+from functools import partial
 
 import numpy as np
 
 from bcmap.association.base import Settings
 from bcmap.association.filters import notes
 from bcmap.association.genome import Scorers
-from bcmap.association.sets import MAX_TESTED_VARIANTS, SetResult
+from bcmap.association.sets.scan import set_notes
 from bcmap.errors import AnalysisError, StoreError
 from bcmap.options import Tests, describe, files_of
+from bcmap.pipeline.set_scanning import SetJob, require_memory, scan_all_sets, set_bytes
 from bcmap.results.folder import OutputFolder, versions
+from bcmap.results.schema import GENES, MEMBERS
+from bcmap.results.sets import SetTables
 from bcmap.results.tables import ResultWriter
 from bcmap.runtime.executor import Executor
 from bcmap.runtime.logs import recorded_warnings
@@ -28,15 +31,13 @@ from bcmap_storage.fingerprint import fingerprint
 from bcmap_storage.locations import Location
 from bcmap_storage.locking.lock import confirm
 from bcmap_storage.store.reader import Store, VariantTable
-from bcmap_storage.zarr_io.arrays import Array, group_attributes, is_group, read_json, read_object, write_json
+from bcmap_storage.zarr_io.arrays import Array, group_attributes, is_group, read_json, read_object
 
 log = logging.getLogger("bcmap")
 
 _PART_GENOTYPES = 1 << 31
 _PART_VARIANTS = 16384
 _MIN_PART_VARIANTS = 256
-_BATCH_BYTES = 48 << 20
-_BATCH_VARIANTS = 16384
 # So that a scan from before these options existed keeps its fingerprint.
 _OPTIONS_COUNTED_IF_SET = (
     "window",
@@ -48,23 +49,24 @@ _OPTIONS_COUNTED_IF_SET = (
     "par",
     "maf_cutoffs",
     "allele_frequencies",
+    "leave_out_below",
 )
 
 
 @dataclass(frozen=True)
 class _Job:
-    """`guard` is the scan's fingerprint if tasks can outlive the process that holds the folder's lock."""
-
     scorers: Scorers
     table: VariantTable
     selection: Selection
     settings: Settings
     writer: ResultWriter
-    guard: str | None
+    guard: Callable[[], None]
 
-    def require_current(self) -> None:
-        if self.guard and OutputFolder(self.writer.folder).record().get("scan", {}).get("fingerprint") != self.guard:
-            raise StoreError(f"{self.writer.folder}: another analysis has taken over the folder.")
+
+def _require_current(root: Location, key: str | None) -> None:
+    """`key` is the scan's fingerprint if tasks can outlive the process that holds the folder's lock."""
+    if key and OutputFolder(root).record().get("scan", {}).get("fingerprint") != key:
+        raise StoreError(f"{root}: another analysis has taken over the folder.")
 
 
 def scan_stage(
@@ -91,7 +93,7 @@ def scan_stage(
         scorers = Scorers(scorer).with_x(store, tests.par, selection.contains)
         if tests.min_info and store.encoding != "dosage":
             log.warning("--min-info has no effect: the genotypes are hard calls, and it is computed from dosages.")
-    size = _part_variants(selection.size, scorer.n)
+    size, held = _part_variants(selection.size, scorer.n), set_bytes(scorer, sets)
     earlier, executor = folder.record().get("scan", {}), executor.holding(scorers.bytes_needed)
     key = _fingerprint(fit["fingerprint"], store, tests, selection, sets, size)
     log.debug("Fingerprints: genotypes %s, scan %s.", store.fingerprint, key)
@@ -99,29 +101,36 @@ def scan_stage(
     is_begun = earlier.get("fingerprint") == key  # Its finished parts then settle the size.
     size = earlier.get("part_variants", size) if is_begun else _part_within_budget(size, scorers, executor)
     if not (is_begun and folder.is_finished("scan")):
-        _require_memory(scorers, size, sets, executor)
+        executor.require_task(_part_bytes(scorers, size), "Scanning variants")
+        require_memory(scorer, sets, held, executor)  # Now, so that a set does not cost the scan of the variants.
     details = {
         "store": folder.relative(store.root),
         "store_version": store.manifest.version,
         "tests": describe(tests) | files_of(tests),
         "part_variants": size,
+        "tables": folder.free_names([GENES.file, MEMBERS.file] if sets else []),
     }
     folder.begin("scan", key, details, overwrite=overwrite)
     if folder.is_finished("scan"):
         log.info("Reusing the results in %s: their null model, genotypes and options are unchanged.", folder.root)
         (folder.root / "work").delete()
         return
-    root, settings = folder.root.absolute(), Settings(*(getattr(tests, field.name) for field in fields(Settings)))
+    root, settings = folder.root.absolute(), Settings(*(getattr(tests, field.name) for field in fields(Settings)[:-1]))
     writer = ResultWriter(root, root / "work", scorer.model.traits.tolist(), notes(settings), selection.size, size)
-    job = _Job(scorers, store.variants, selection, settings, writer, None if executor.cluster is None else key)
+    guard = partial(_require_current, root, None if executor.cluster is None else key)
+    job = _Job(scorers, store.variants, selection, settings, writer, guard)
     parts = _parts_to_do(writer, executor)
     if len(parts) < writer.n_parts:
         log.info("Resuming: %d of %d parts are done.", writer.n_parts - len(parts), writer.n_parts)
     log.info("Scanning %s variants in %s samples.", f"{selection.size:,}", f"{scorer.n:,}")
     executor.map("Scanning variants", _scan_part, job, parts, _part_bytes(scorers, size))
-    results = _scan_all_sets(job, sets, executor)
+    found, attributes = {}, versions() | {"warnings": [*noted, *warnings]}
+    if sets:
+        tables = SetTables(sets, store.variants, writer.traits, set_notes(settings))
+        scan_all_sets(SetJob(scorers, settings, writer.work, job.guard), tables, held, tests.leave_out_below, executor)
+        found, attributes["gene_threshold"] = tables.tables(), -math.log10(tables.threshold)
     confirm(root, afresh=True)
-    writer.finish(results, versions() | {"warnings": [*noted, *warnings]})
+    writer.finish(found, folder.record()["scan"]["tables"], attributes)
     writer.work.delete()
 
 
@@ -160,27 +169,12 @@ def _part_bytes(scorers: Scorers, size: int) -> int:
     return scorers.bytes_per_task + _result_bytes(size, scorers.autosomal.n_traits) + (32 << 20)
 
 
-def _largest_set_bytes(scorer: Scorer, sets: list[ResolvedSet]) -> int:
-    """A set is tested whole: its genotypes, the matrices of its variants, and one family's whitened genotypes."""
-    largest = max((len(members.rows) for members in sets if not members.note), default=0)
-    tested, family = min(largest, MAX_TESTED_VARIANTS), int(np.diff(scorer.model.whitening.root.starts).max())
-    return 3 * largest * scorer.view.row_bytes + tested * (56 * tested + 12 * family)
-
-
-def _require_memory(scorers: Scorers, size: int, sets: list[ResolvedSet], executor: Executor) -> None:
-    """Before any work, so that a set that is too large does not cost the scan of the variants."""
-    executor.require_task(_part_bytes(scorers, size), "Scanning variants")
-    if largest := max((s for s in sets if not s.note), key=lambda s: len(s.rows), default=None):
-        purpose = f"Testing the set {largest.name!r} of {len(largest.rows):,} variants"
-        need = _largest_set_bytes(scorers.autosomal, [largest])
-        executor.require_task(need, purpose, "make the sets smaller with --window or --extract")
-
-
 def _fingerprint(fit: str, store: Store, tests: Tests, selection: Selection, sets: list[ResolvedSet], size: int) -> str:
     """Files count by what they select, not by their names."""
-    unset = {name for name in _OPTIONS_COUNTED_IF_SET if not getattr(tests, name)}
+    unset = {name for name in _OPTIONS_COUNTED_IF_SET if getattr(tests, name) == getattr(Tests(), name)}
     options = {name: value for name, value in describe(tests).items() if name not in {*files_of(tests), *unset}}
     members = [part for members in sets for part in (members.name, members.rows, members.weights)]
+    members += [one.frequencies for one in sets if one.frequencies is not None]
     inputs = fingerprint(versions(), fit, store.fingerprint, options, size, selection.rows, *members)
     return fingerprint(inputs, 2)  # As released folders have it.
 
@@ -211,48 +205,5 @@ def _is_sound(writer: ResultWriter, part: int) -> bool:
 def _scan_part(job: _Job, part: int) -> None:
     rows = job.selection.part(part * job.writer.part_variants, (part + 1) * job.writer.part_variants)
     results = job.scorers.scan_variants(rows, job.table.arrays["contig"].take(rows), job.settings)
-    job.require_current()
+    job.guard()
     job.writer.write_part(part, job.table, rows, results)
-
-
-def _scan_all_sets(job: _Job, sets: list[ResolvedSet], executor: Executor) -> dict[str, SetResult]:
-    scorer = job.scorers.autosomal
-    set_bytes = _largest_set_bytes(scorer, sets)
-    batch_bytes = int(min(_BATCH_BYTES, (executor.room_for_task - set_bytes) / 2))
-    batches = set_batches([job.scorers.assigned(s) for s in sets if not s.note], scorer.view.row_bytes, batch_bytes)
-    results = {members.name: SetResult(len(members.rows), note=members.note) for members in sets}
-    if batches:
-        log.info("Testing %s sets.", f"{len(sets):,}")
-        # Named by their sets, since the batches change with the budget and the layout of the genotypes.
-        keys = [fingerprint([members.name for members in batch]) for batch in batches]
-        items = [(job.writer.work / f"sets-{key}.json", batch) for key, batch in zip(keys, batches, strict=True)]
-        size = 2 * batch_bytes + set_bytes
-        for batch, found in zip(batches, executor.map("Testing sets", _scan_batch, job, items, size), strict=True):
-            results.update((members.name, result) for members, result in zip(batch, found, strict=True))
-    return results
-
-
-def set_batches(sets: list[ResolvedSet], row_bytes: int, batch_bytes: int = _BATCH_BYTES) -> list[list[ResolvedSet]]:
-    """Neighbouring sets with the same score weights, as many as have a bounded number of members together."""
-    limit = min(batch_bytes // row_bytes, _BATCH_VARIANTS, sum(len(members.rows) for members in sets) // 8)
-    batches: list[list[ResolvedSet]] = []
-    for _, group in groupby(sorted(sets, key=lambda s: (s.loco_group, s.rows[0])), key=lambda s: s.loco_group):
-        room = 0
-        for members in group:
-            if len(members.rows) > room:
-                batches.append([])
-                room = limit
-            batches[-1].append(members)
-            room -= len(members.rows)
-    return batches
-
-
-def _scan_batch(job: _Job, item: tuple[Location, list[ResolvedSet]]) -> list[SetResult]:
-    where, sets = item
-    with suppress(StoreError):  # Absent or damaged.
-        return [SetResult(count, tuple(np.array(p, float)), note) for count, p, note in read_json(where)["sets"]]
-    results = job.scorers.scan_sets(sets, job.settings)
-    rows = [[r.n_variants, [None if np.isnan(p) else p for p in r.p_values], r.note] for r in results]
-    job.require_current()
-    write_json(where, {"sets": rows})
-    return results

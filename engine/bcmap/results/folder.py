@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from importlib.metadata import version
+from itertools import count
 from pathlib import PurePath
 from typing import Any
 
@@ -21,7 +22,8 @@ from bcmap_storage.zarr_io.arrays import read_json, write_json
 log = logging.getLogger("bcmap")
 
 FORMAT_VERSION = 1
-_REVISION = 2  # Of the methods. Raise it when a change alters results, so that none is continued, or reused unawares.
+# Of the methods. Raise one when a change alters results, so that none is continued, or reused unawares.
+_REVISIONS = {"fit": 2, "scan": 3}
 # The files that only a finished stage has, in the order of their removal, and the folders with its pieces.
 _PUBLISHED = {
     "fit": ("null_model.json", "predictor.tsv.gz"),
@@ -84,6 +86,17 @@ class OutputFolder:
                 "--overwrite to replace it."
             )
 
+    def free_names(self, tables: list[str]) -> dict[str, str]:
+        """Where a scan may write each of `tables`, for its record. A file of the user's, such as --sets, is spared."""
+        taken = set(self.root.children()).difference(self.record().get("scan", {}).get("tables", {}).values())
+        names = {
+            table: next(name for name in ("bcmap_" * k + table for k in count()) if name not in taken)
+            for table in tables
+        }
+        for table in taken.intersection(tables):
+            log.warning("%s is not bcmap's, so that table goes to %s.", self.root / table, names[table])
+        return names
+
     def begin(self, stage: str, key: str, details: dict[str, Any], *, overwrite: bool) -> None:
         """Make the folder this stage's. Whatever belongs to another fingerprint is removed first."""
         self.check_replaceable(stage, key, overwrite=overwrite)
@@ -91,12 +104,15 @@ class OutputFolder:
             raise InputError(f"--sets {self.root / 'sets.tsv'} would be replaced by the results. Move or rename it.")
         record = self.record() | versions()
         same = stage in record and record[stage].get("fingerprint") == key
-        revision = record[stage].get("revision") if same else _REVISION
-        if revision != _REVISION and self.is_finished(stage) and not overwrite:
-            message = "The %s in %s comes from an earlier bcmap, whose methods have since been corrected. %s"
+        current = _REVISIONS[stage]
+        revision = record[stage].get("revision") if same else current
+        if revision != current and self.is_finished(stage) and not overwrite:
+            message = (
+                "The %s in %s comes from an earlier bcmap, whose methods have since been corrected or extended. %s"
+            )
             log.warning(message, stage, self.root, "Add --overwrite to compute it again.")
-        elif stage in record and (revision != _REVISION or not same):
-            revision = _REVISION
+        elif stage in record and (revision != current or not same):
+            revision = current
             record = self._cleared(record | {stage: details}, ("scan", "fit") if stage == "fit" else ("scan",))
         write_json(self.root / "analysis.json", record | {stage: {"fingerprint": key, "revision": revision, **details}})
         for log_file in self._logs:
@@ -110,13 +126,14 @@ class OutputFolder:
         """
         confirm(self.root, afresh=True)
         begun = [stage for stage in stages if stage in record]
-        if scan := self.record().get("scan", {}).get("fingerprint"):
+        earlier = self.record().get("scan", {})
+        if scan := earlier.get("fingerprint"):
             for exports in (self.root / DEFAULT_FOLDER, self.root):
                 ExportFolder(exports, scan).clear()
             warn_of_old_indexes(self.root, ["variants.tsv.gz"])
-        for name in (name for stage in begun for name in _PUBLISHED[stage]):
+        for name in [*(name for stage in begun for name in _PUBLISHED[stage]), *earlier.get("tables", {}).values()]:
             (self.root / name).delete()
-        disowned = {stage: record[stage] | {"fingerprint": None} for stage in begun}
+        disowned = {stage: record[stage] | {"fingerprint": None, "tables": {}} for stage in begun}
         write_json(self.root / "analysis.json", record | disowned)
         for name in (name for stage in begun for name in _PIECES[stage]):
             (self.root / name).delete()

@@ -1,4 +1,4 @@
-"""`variants.tsv.gz`, `sets.tsv` and `results.zarr`.
+"""`variants.tsv.gz`, the tables of sets and `results.zarr`.
 
 Each task of the scan writes its own chunk of every array and its own piece of the table. The table and the arrays'
 metadata appear only in `finish`, so partial results never look complete.
@@ -12,9 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from bcmap.association.sets import SetResult
 from bcmap.association.variants import Results
-from bcmap.results.schema import SETS, VARIANTS, Field, set_fields, variant_fields
+from bcmap.results.schema import VARIANTS, Field, Table, variant_fields
 from bcmap.results.strings import Strings
 from bcmap.results.text import BGZF_END, bgzf, format_rows
 from bcmap_storage.locations import Location
@@ -23,6 +22,7 @@ from bcmap_storage.store.reader import VariantTable
 from bcmap_storage.zarr_io.arrays import TEXT, Array, read_json, read_object, write_chunks, write_group, write_json
 
 _PIECES_AHEAD = 8
+_TEXT_ROWS = 4096
 
 
 @dataclass(frozen=True)
@@ -62,8 +62,11 @@ class ResultWriter:
         counts = {f"{name}s": _tally(labels[name], results[name]) for name in ("method", "note")}
         write_json(self.work / f"variants-{part}.json", counts)
 
-    def finish(self, sets: dict[str, SetResult], attributes: dict[str, Any]) -> None:
-        """Join the pieces. `results.zarr` gets `attributes` and the counts of methods and notes."""
+    def finish(self, tables: dict[Table, Results], renamed: dict[str, str], attributes: dict[str, Any]) -> None:
+        """Join the pieces, and write the other `tables`, whose files may be `renamed`.
+
+        `results.zarr` gets `attributes` and the counts of methods and notes.
+        """
         root, arrays, remote = self.folder / "results.zarr", self.arrays(), self.folder.is_remote
         pieces = [self.work / f"variants-{part}.gz" for part in range(self.n_parts)]
         tallies = [partial(read_json, self.work / f"variants-{part}.json") for part in range(self.n_parts)]
@@ -73,20 +76,8 @@ class ResultWriter:
                 totals[kind].update(counts)
         together([array.write_metadata for array in arrays.values()], remote=remote)
         arrays["trait"] = write_chunks(root / "trait", np.array(self.traits, object), ("trait",))
-        if sets:
-            found, fields = list(sets.values()), set_fields()
-            each = (
-                list(sets),
-                [r.n_variants for r in found],
-                *zip(*(r.p_values for r in found), strict=True),
-                [r.note for r in found],
-            )
-            columns = [np.array(one, object if c.dtype == TEXT else c.dtype) for one, c in zip(each, SETS, strict=True)]
-            (self.folder / "sets.tsv").write(_header(fields) + format_rows(columns))
-            writes = [
-                partial(write_chunks, root / f.array, one, ("set",)) for f, one in zip(fields, columns, strict=True)
-            ]
-            arrays.update(zip((field.array for field in fields), together(writes, remote=remote), strict=True))
+        for table, values in tables.items():
+            arrays |= self._write_table(table, values, self.folder / renamed.get(table.file, table.file))
         write_group(root, attributes | totals, consolidate=arrays)
         # Last, because workflow managers take this file to mean that the scan is done.
         with (self.folder / "variants.tsv.gz").writer() as file:
@@ -94,6 +85,17 @@ class ResultWriter:
             for text in ahead((partial(read_object, piece) for piece in pieces), _PIECES_AHEAD if remote else 0):
                 file.write(text)
             file.write(BGZF_END)
+
+    def _write_table(self, table: Table, values: Results, where: Location) -> dict[str, Array]:
+        found = {table.array(c): values[c.name].astype(object if c.dtype == TEXT else c.dtype) for c in table.columns}
+        fields, n_rows = table.fields(self.traits), len(next(iter(found.values())))
+        with where.writer() as file:
+            file.write(_header(fields))
+            for start in range(0, n_rows, _TEXT_ROWS):
+                file.write(format_rows([field.of(found[field.array][start : start + _TEXT_ROWS]) for field in fields]))
+        root, dimensions = self.folder / "results.zarr", (table.dimension, "trait")
+        writes = {name: partial(write_chunks, root / name, one, dimensions[: one.ndim]) for name, one in found.items()}
+        return dict(zip(writes, together(writes.values(), remote=self.folder.is_remote), strict=True)) if n_rows else {}
 
 
 def _describe(table: VariantTable, rows: np.ndarray) -> dict[str, Any]:

@@ -48,6 +48,8 @@ class Scores(NamedTuple):
         None, or for calls that are missing unevenly the call rates of the cells of each of `NullDistribution.cgfs`.
     carriers
         None, or for the tests to fill in: a few carriers, and their minor alleles.
+    levels : (variants, 2, levels)
+        For a burden, `Alleles.levels` and `Alleles.shares`. Variants have none.
     """
 
     called: np.ndarray
@@ -72,6 +74,7 @@ class Scores(NamedTuple):
     skewness: np.ndarray
     call_rates: Any
     carriers: Any
+    levels: np.ndarray
 
     def take(self, index: np.ndarray) -> "Scores":
         rows = np.flatnonzero(index) if index.dtype == bool else index
@@ -80,6 +83,11 @@ class Scores(NamedTuple):
     @staticmethod
     def concatenate(parts: "list[Scores]") -> "Scores":
         return Scores(*map(np.concatenate, zip(*parts, strict=True)))
+
+    @property
+    def uneven(self) -> np.ndarray:
+        """Which variants have `call_rates`."""
+        return self.call_rates.astype(bool)
 
     @property
     def minor_sign(self) -> np.ndarray:
@@ -166,7 +174,7 @@ def standardise(
             chi2[v] = solve_subset(correlation, plain, tested, factor, solution)
     of_calls = called[:, 0].copy(), frequency, minor, total_variance, imputation_r2, variance
     standardised = joint, marginal, marginal_variance, information, statistic, df, chi2, raw, unexplained
-    for_tails = trait_called, trait_total, weighted_frequency, predicted, np.zeros(m), 0, 0
+    for_tails = trait_called, trait_total, weighted_frequency, predicted, np.zeros(m), 0, 0, np.empty((m, 2, 0))
     return Scores(*(of_calls + standardised + for_tails))
 
 

@@ -30,6 +30,7 @@ class ResolvedSet:
     `weights` and minor allele `frequencies` come from files, if any were given, and are NaN for rows that those lack.
     A set under a `mask` is one of several of its `gene`. A `control` mask does not count toward the gene's p-value.
     The set is tested at each of its `cutoffs`, which are decimals or `singleton`, or whole if it has none.
+    A row's grade is the number of the gene's masks that have it, if there are several.
     """
 
     name: str
@@ -42,6 +43,7 @@ class ResolvedSet:
     control: bool = False
     frequencies: np.ndarray | None = None
     cutoffs: tuple[str, ...] = ()
+    grades: np.ndarray | None = None
 
 
 def region_members(table: VariantTable, sets: list[VariantSet], keep: Keep, file: object) -> Iterator[Members]:

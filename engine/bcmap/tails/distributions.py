@@ -66,12 +66,14 @@ def log_normal_two_sided(z: np.ndarray) -> np.ndarray:
     return log_chi2_tail(np.ravel(z**2), np.ones(z.size, np.int64)).reshape(z.shape)
 
 
-def log_cauchy_combination(log_p: np.ndarray) -> float:
-    """Liu and Xie's (2020), with equal weights. No p-value counts as above 0.9, so that none cancels the others."""
-    if len(log_p) == 1 or log_p.min() < -30:
-        return float(math.log(len(log_p)) - special.logsumexp(-log_p))
-    p = np.exp(log_p)
-    return max(math.log(math.atan2(1, np.mean(1 / np.tan(np.pi * np.minimum(p, 0.9)))) / np.pi), log_p.min())
+def chi2_quantile(log_p: np.ndarray, df: np.ndarray) -> np.ndarray:
+    """The inverse of `log_chi2_tail`."""
+    statistic = special.chdtri(df, np.exp(np.minimum(log_p, 0)))
+    if len(far := np.flatnonzero(log_p < math.log(_UNDERFLOW))):
+        statistic[far] = -2 * log_p[far]
+        for _ in range(8):
+            statistic[far] += 2 * (log_chi2_tail(statistic[far], df[far]) - log_p[far])
+    return statistic
 
 
 def log_pearson3_tail(z: np.ndarray, skewness: np.ndarray) -> np.ndarray:
@@ -91,11 +93,17 @@ def log_pearson3_tail(z: np.ndarray, skewness: np.ndarray) -> np.ndarray:
     return result
 
 
-def log_mixture_tail(statistic: float, weights: np.ndarray) -> float:
-    """The upper tail of Σ weights × χ²(1), by the saddlepoint approximation in Barndorff-Nielsen's form."""
-    if statistic <= 0:
-        return 0.0
-    return float(special.log_ndtr(-_mixture_deviate(statistic, weights)))
+def log_mixture_tail(statistics: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The upper tail of Σ weights × χ²(1) for each row, by Barndorff-Nielsen's saddlepoint approximation."""
+    return special.log_ndtr(-_mixture_deviates(np.ascontiguousarray(statistics), np.ascontiguousarray(weights)))
+
+
+@kernel
+def _mixture_deviates(statistics: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    deviates = np.empty(len(statistics))
+    for row, statistic in enumerate(statistics):
+        deviates[row] = -np.inf if statistic <= 0 else _mixture_deviate(statistic, weights[row])
+    return deviates
 
 
 @vector_kernel

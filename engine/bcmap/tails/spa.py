@@ -33,11 +33,17 @@ Arrays = tuple[np.ndarray, ...]
 
 @dataclass(frozen=True)
 class Alleles:
-    """For each variant: f, m and the cells' rates."""
+    """For each variant: f, m and the cells' rates.
+
+    A burden's alleles differ in weight. Each of its jumps is multiplied by one of the `levels`, which are its `shares`
+    of the time and have a mean square of 1. Both have the shape (variants, levels).
+    """
 
     frequency: np.ndarray
     copies: np.ndarray
     rates: np.ndarray
+    levels: np.ndarray | None = None
+    shares: np.ndarray | None = None
 
 
 class Saddlepoint:
@@ -55,10 +61,13 @@ class Saddlepoint:
         (targets, tilts), found = np.zeros((2, count, size)), np.empty((2, count))
         targets[:, :-1] = scores
         model = self.cgf.points, self.cgf.within_cell, self._ends.directions
-        work = np.empty((4, len(self.cgf.rates))), np.empty((4, size)), np.empty((3, size, size))
-        variants = alleles.frequency, alleles.copies, np.ascontiguousarray(statistic)
-        steps = self._ends.steps(alleles.rates) / math.sqrt(12)
-        _maximise(model, variants, alleles.rates, steps, np.nan_to_num(targets), ~np.isnan(targets), work, tilts, found)
+        rates, levels, steps = alleles.rates, np.ones((count, 1)), self._ends.steps(alleles.rates) / math.sqrt(12)
+        if alleles.levels is not None and alleles.shares is not None:
+            levels, steps = alleles.levels, steps * np.vecdot(alleles.shares, alleles.levels**3)[:, None]
+            rates = (alleles.shares[:, :, None] * rates[:, None, :]).reshape(count, -1)
+        work = np.empty((4, rates.shape[1])), np.empty((4, size)), np.empty((3, size, size))
+        variants = alleles.frequency, alleles.copies, np.ascontiguousarray(statistic), np.ascontiguousarray(levels)
+        _maximise(model, variants, rates, steps, np.nan_to_num(targets), ~np.isnan(targets), work, tilts, found)
         deviance, width = found
         # Barndorff-Nielsen's r*, taken along the tilt. It matters most near the end of the support, where the tilted
         # distribution is narrow and chi-square alone is too light a tail.
@@ -130,15 +139,19 @@ def _maximise(
 
     `found` gets W, and the variance of t·x under the tilt, given the count.
     """
-    deviance, width, (frequency, copies, statistic) = found[0], found[1], variants
+    deviance, width, (frequency, copies, statistic, levels) = found[0], found[1], variants
     exponent, moved, step, gradient, hessian = work[0][0], work[0][1], work[1][0], work[1][1], work[2][0]
-    ends = np.empty_like(fixed[2])
+    ends, points, n_cells = np.empty_like(fixed[2]), np.empty((len(fixed[0]), rates.shape[1])), fixed[0].shape[1]
     for row in range(len(targets)):
+        for level in range(levels.shape[1] if row == 0 or levels.shape[1] > 1 else 0):
+            for a in range(len(points)):
+                for j in range(n_cells):
+                    points[a, np.uint64(level * n_cells + j)] = fixed[0][a, j] * levels[row, level]
         for a in range(len(ends)):
             for b in range(ends.shape[1]):
                 ends[a, b] = fixed[2][a, b] * steps[row, a]
         f, tilt, ceiling = frequency[row], tilts[row], _SEARCH_RATIO * statistic[row]
-        model = fixed[0], rates[row], fixed[1], work[2][2], ends
+        model = points, rates[row], fixed[1], work[2][2], ends
         _place_target(model, f, copies[row], statistic[row], tilt, targets[row], free[row], work)
         best = height = gain = length = 0.0
         for iteration in range(_MAX_ITERATIONS):

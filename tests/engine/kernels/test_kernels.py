@@ -14,9 +14,9 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bcmap.association.sets import collapse
 from bcmap.kernels import elementary
-from bcmap.kernels.blocks import SampleGroups, block_of
+from bcmap.kernels.blocks import SampleGroups, block_of, rows_from
+from bcmap.kernels.carriers import collapse
 from bcmap.kernels.decode import Decoder
 from bcmap.kernels.projection import COARSE, FINE, ROUGH, Projection
 from bcmap.kernels.small_matrices import solve_subset
@@ -138,7 +138,11 @@ def test_collapsing_takes_the_largest_minor_count(encoding, shape):
     view, rows, counts = stored_rows(shape, encoding)
     flipped = np.arange(len(rows)) % 3 == 1
     expected = np.nan_to_num(np.where(flipped[:, None], 2 - counts, counts)).max(axis=0)
-    assert_array_equal(calls.to_float(collapse(rows, flipped), view.n_slots)[0, view.slots], expected)
+    expected[np.isnan(counts[0]) & (expected < 0.5)] = np.nan
+    listed = block_of(rows, SampleGroups(view)).carriers(np.arange(len(rows)), 2 * flipped)
+    called, missing = (listed.where(np.isnan(listed.dosages) == lacking) for lacking in (False, True))
+    merged = collapse(called, np.array([0, len(rows)]), missing.take(np.array([0])), len(view.slots))
+    assert_array_equal(calls.to_float(rows_from(merged, view)[np.array([0])], view.n_slots)[0, view.slots], expected)
 
 
 @given(free=st.lists(st.booleans(), min_size=1, max_size=20))

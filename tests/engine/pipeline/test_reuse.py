@@ -70,9 +70,9 @@ def test_work_of_corrected_methods_is_never_continued_and_is_replaced_only_on_re
 ):
     out = tmp_path / "out"
     with monkeypatch.context() as patch:
-        patch.setattr("bcmap.results.folder._REVISION", None)
+        patch.setattr("bcmap.results.folder._REVISIONS", {"fit": None, "scan": None})
         if not finished:
-            patch.setattr(scanning, "_scan_all_sets", lambda *_: 1 / 0)
+            patch.setattr(scanning, "scan_all_sets", lambda *_: 1 / 0)
         with suppress(ZeroDivisionError):
             analyse(out, **options)
     parts, fits = work.pop("variants"), work.pop("fit")

@@ -165,7 +165,7 @@ def test_every_format_gives_the_same_p_values_and_names_stay_text(study, study_o
 
 
 def test_the_limit_counts_what_the_filters_leave(study_options, tmp_path, monkeypatch):
-    monkeypatch.setattr("bcmap.association.sets.MAX_TESTED_VARIANTS", 200)
+    monkeypatch.setattr("bcmap.association.sets.scan.MAX_TESTED_VARIANTS", 200)
     for max_maf, note in ((0.5, "more than 200 variants after the filters"), (0.1, "")):
         results = analyse(tmp_path, **study_options | PUBLISHED, max_maf=max_maf, overwrite=True)
         assert results.set_note.sel(set="wide").item() == note

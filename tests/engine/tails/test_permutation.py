@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from bcmap.association import set_summaries
-from bcmap.association.set_summaries import cubed_entries, summarise_set
+from bcmap.association.sets import summaries
+from bcmap.association.sets.summaries import cubed_entries, summarise_set
 from bcmap.simulation import Genome, Population
 from bcmap.simulation.genotypes import SimulatedGenotypes
 from bcmap.simulation.pedigree import simulate_pedigree
@@ -110,7 +110,7 @@ def sketch_errors(kind, n_variants):
 @pytest.mark.parametrize("kind", SET_KINDS)
 def test_the_sketch_hardly_moves_a_p_value(monkeypatch, kind, n_variants):
     """The quick sketch is used down to p = 0.01, and many probes below that when the exact sum is too dear."""
-    monkeypatch.setattr(set_summaries, "_MAX_EXACT_FLOPS", 0)
+    monkeypatch.setattr(summaries, "_MAX_EXACT_FLOPS", 0)
     quick, careful = sketch_errors(kind, n_variants)
     assert abs(quick[0]) < 0.02
     assert abs(careful[1]) < 0.05

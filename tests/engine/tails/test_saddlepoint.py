@@ -9,9 +9,10 @@ from scipy import optimize, sparse, special, stats
 from bcmap.kernels import elementary
 from bcmap.kernels.small_matrices import symmetric_power
 from bcmap.simulation import Genome, Population, simulate_study
+from bcmap.tails.cauchy import log_cauchy
 from bcmap.tails.cgf import ScoreCgf
 from bcmap.tails.descent import allele_clusters, sharing_variances
-from bcmap.tails.distributions import log_cauchy_combination, log_mixture_tail
+from bcmap.tails.distributions import log_mixture_tail
 from bcmap.tails.few_carriers import ClustersBySize, carrier_families
 from bcmap.tails.normalised import Shortfall, is_large, normalised
 from bcmap.tails.spa import Alleles, Saddlepoint
@@ -152,7 +153,9 @@ def test_descent_model_spreads_a_rare_allele_as_the_pedigree_does():
 def test_mixture_tail_against_a_closed_form(statistic):
     # Each weight twice makes a sum of exponentials with means 4 and 2.
     exact = special.logsumexp([-statistic / 4, -statistic / 2], b=[2, -1])
-    assert log_mixture_tail(statistic, np.array([2.0, 1, 2, 1, 0])) == pytest.approx(exact, abs=0.08)
+    assert log_mixture_tail(np.array([statistic], float), np.array([[2.0, 1, 2, 1, 0]])) == pytest.approx(
+        exact, abs=0.08
+    )
 
 
 def test_normalised_scores_have_normal_tails_and_the_stated_shortfall():
@@ -218,4 +221,4 @@ def test_descent_on_x_shares_alleles_as_the_pedigree_does():
 @given(st.floats(-300, -0.2), st.floats(-300, 0))
 def test_a_cauchy_combination_lies_between_the_least_p_and_twice_that(first, second):
     least = min(first, second)
-    assert least - 1e-9 <= log_cauchy_combination(np.array([first, second])) <= least + np.log(2) + 10 * np.exp(least)
+    assert least - 1e-9 <= log_cauchy(np.array([first, second])) <= least + np.log(2) + 10 * np.exp(least)

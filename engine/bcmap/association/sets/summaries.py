@@ -8,8 +8,8 @@ from bcmap.kernels.jit import vector_kernel
 from bcmap.scoring.whitening import Whitened
 from bcmap.tails.permutation import summarise_sums
 
-_PROBES = 16
-_MANY_PROBES = 512
+PROBES = 16
+MANY_PROBES = 512
 _CHEAP_FLOPS = 1e7
 _MAX_EXACT_FLOPS = 1e11
 _PAIR_ELEMENTS = 1 << 17
@@ -19,7 +19,7 @@ def summarise_set(whitened: Whitened) -> tuple[np.ndarray, np.ndarray, bool]:
     """Z'Z, the eight summaries of A, and whether the sum of A's cubed entries is exact or a quick sketch."""
     m, columns = whitened.n_variants, whitened.n_columns
     exact = whitened.n_samples * m**3 <= _CHEAP_FLOPS
-    cubes = _ThirdMoments(m) if exact else _Sketch(columns, _PROBES)
+    cubes = _ThirdMoments(m) if exact else _Sketch(columns, PROBES)
     gram, weighted_gram = np.zeros((2, columns, columns))
     weighted_sum, powers = np.zeros(columns), np.zeros(2)
     for tile in whitened:
@@ -35,7 +35,7 @@ def cubed_entries(whitened: Whitened) -> float:
     """The sum of A's cubed entries: exact by the cheaper of two ways, or from many probes if both are too dear."""
     n, m = whitened.n_samples, whitened.n_variants
     if n * m * min(m * m, n) > _MAX_EXACT_FLOPS:
-        cubes: _Sketch | _ThirdMoments = _Sketch(whitened.n_columns, _MANY_PROBES)
+        cubes: _Sketch | _ThirdMoments = _Sketch(whitened.n_columns, MANY_PROBES)
     elif m * m <= n:
         cubes = _ThirdMoments(m)
     else:
@@ -71,7 +71,7 @@ class _Sketch:
     """
 
     def __init__(self, n_columns: int, probes: int) -> None:
-        self._signs, self._images, self._correction = _signs(n_columns, probes), np.zeros((probes, n_columns)), 0.0
+        self._signs, self._images, self._correction = probe_signs(n_columns, probes), np.zeros((probes, n_columns)), 0.0
 
     def add(self, tile: np.ndarray) -> None:
         products = np.empty((len(tile), len(self._images)), np.float32)
@@ -83,7 +83,7 @@ class _Sketch:
 
 
 @lru_cache(maxsize=64)
-def _signs(n_columns: int, probes: int) -> np.ndarray:
+def probe_signs(n_columns: int, probes: int) -> np.ndarray:
     return np.random.default_rng(0).choice(np.array([-1, 1], np.float32), (n_columns, 2 * probes))
 
 
