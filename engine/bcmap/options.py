@@ -221,7 +221,9 @@ class Tests(_Options):
 
     __test__ = False  # For pytest, which would otherwise collect this class wherever it is imported.
 
-    sets: Path | None = flag_field(None, "Sets: regions, GTF or GFF3 genes, a regenie set list or a SAIGE group file.")
+    sets: Path | None = flag_field(
+        None, "Sets: regions, GTF or GFF3 genes, a regenie set list, a SAIGE group file or a VCF from VEP or SnpEff."
+    )
     window: str | int = flag_field(0, "Widen each gene or region by this much on both sides, such as 500kb.")
     gene_type: Sequence[str] = flag_field((), "Take only genes of these types, such as protein_coding.", tuple)
     annotations: Path | None = flag_field(None, "regenie's annotation file: variant, set, category.")

@@ -107,3 +107,13 @@ def write_vcz(path, *, version=3, chunks=(3, 2), text=str, fills=None, empty_chu
         config = {"write_empty_chunks": empty_chunks}
         group.create_array(name, shape=values.shape, chunks=shape, dtype=dtype, config=config, **options)[:] = values
     return path
+
+
+def sites_text(records, key="CSQ", description="VEP. Format: Allele|Consequence|SYMBOL", kind="String"):
+    """A VCF without samples. A record is text with spaces between CHROM, POS, REF, ALT and the value of `key`."""
+    rows = [record.split(" ") for record in records]
+    header = ["##fileformat=VCFv4.2", f'##INFO=<ID={key},Number=.,Type={kind},Description="{description}">']
+    header += [f'##INFO=<ID=X{key},Number=1,Type=Integer,Description="">']
+    header += [f"##contig=<ID={name}>" for name in dict.fromkeys(row[0] for row in rows)]
+    lines = [f"{c}\t{p}\t.\t{ref}\t{alt}\t.\t.\tX{key}=700" + f";{key}={v}" * bool(v) for c, p, ref, alt, v in rows]
+    return "\n".join([*header, "#CHROM\tPOS\tID\tREF\tALT\tQUAL\tFILTER\tINFO", *lines, ""]).encode()

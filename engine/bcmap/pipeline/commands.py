@@ -1,19 +1,21 @@
 """Each command of an analysis as a sequence of stages. `bcmap.api` documents them."""
 
 import logging
+from dataclasses import replace
 from typing import Any
 
 from bcmap.cohort.genotypes import Genotypes, check_scanned_samples
-from bcmap.options import GenotypeFormat, Model, Path, Resources, Tests, files_of, several
+from bcmap.options import GenotypeFormat, Model, Path, Resources, Tests, several
 from bcmap.pipeline.fitting import fit_stage
 from bcmap.pipeline.scanning import require_tested, scan_stage
 from bcmap.results.folder import OutputFolder
 from bcmap.runtime.executor import executor_for
 from bcmap.runtime.logs import recorded_warnings
 from bcmap.scoring.ploidy import pseudoautosomal_ranges
-from bcmap.selection.variants import SET_FILE_OPTIONS, GivenSets, given_sets
+from bcmap.selection.given import SET_FILE_OPTIONS, GivenSets, given_sets
+from bcmap.selection.variants import select_variants
 from bcmap_storage.locations import input_file, locate
-from bcmap_storage.store.reader import Store
+from bcmap_storage.store.reader import Store, VariantTable
 
 log = logging.getLogger("bcmap")
 
@@ -22,7 +24,7 @@ def fit_command(model: Model, out: Path, tests: Tests | None, resources: Resourc
     """`tests`, if given, are kept for a later scan."""
     folder = OutputFolder(locate(out))
     with folder.logged(), executor_for(resources) as executor:
-        _try_files(tests or Tests(), model)
+        _try_files(tests or Tests(), model.encoding)
         fit_stage(model, tests or Tests(), folder, executor, overwrite=overwrite)
         record = folder.record()
         if tests not in (None, Tests()) and record.get("scan", record["fit"])["tests"] != record["fit"]["tests"]:
@@ -37,8 +39,15 @@ def run_command(model: Model, out: Path, tests: Tests, resources: Resources, *, 
     folder = OutputFolder(locate(out))
     with folder.logged(), executor_for(resources) as executor:
         with recorded_warnings() as noted:
-            sets = _try_files(tests, model)
-        store = fit_stage(model, tests, folder, executor, overwrite=overwrite, scanned_next=True)
+            sets = _try_files(tests, model.encoding)
+
+        def check_scan(table: VariantTable) -> None:
+            select_variants(table, replace(tests, extract=None), model.encoding)
+            with recorded_warnings() as more:
+                sets.matched(table)
+            noted.extend(more)
+
+        store = fit_stage(model, tests, folder, executor, overwrite=overwrite, check_scan=check_scan)
         scan_stage(store, tests, folder, executor, overwrite=overwrite, given=sets, noted=noted)
         _conclude(folder)
 
@@ -59,6 +68,8 @@ def scan_command(
         last = folder.record().get("scan", fit)
         outdated = SET_FILE_OPTIONS if "sets" in changes else ()
         tests = Tests(**({name: value for name, value in last["tests"].items() if name not in outdated} | changes))
+        with recorded_warnings() as noted:
+            sets = _try_files(tests, fit["model"]["encoding"])
         if given := several(genotypes):
             store = Genotypes.open(given, genotype_format).stored(None, folder.root / "scanned.zarr", executor)
         else:
@@ -66,17 +77,16 @@ def scan_command(
         if pinned := folder.relative(store.root) == fit["store"]:
             store = Store.open(store.root, fit.get("store_version"))
         check_scanned_samples(store, folder.root / "null_model.zarr", pinned=pinned)
-        scan_stage(store, tests, folder, executor, overwrite=overwrite)
+        scan_stage(store, tests, folder, executor, overwrite=overwrite, given=sets, noted=noted)
         _conclude(folder)
 
 
-def _try_files(tests: Tests, model: Model) -> GivenSets:
-    """The scan's files are tried first, so that a mistake in them does not cost a fit."""
-    sets = given_sets(tests, model.encoding)
+def _try_files(tests: Tests, encoding: str | None) -> GivenSets:
+    """The scan's files are tried first, so that a mistake in them does not cost an import or a fit."""
     pseudoautosomal_ranges(tests.par)
-    for path in files_of(tests).values():
-        input_file(path)
-    return sets
+    if tests.extract is not None:
+        input_file(tests.extract)
+    return given_sets(tests, encoding)
 
 
 def _conclude(folder: OutputFolder) -> None:

@@ -1,7 +1,7 @@
 """The fit stage: samples, kinship, null model."""
 
 import logging
-from dataclasses import replace
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -32,7 +32,7 @@ from bcmap.results.schema import variant_fields
 from bcmap.runtime.executor import Executor
 from bcmap.runtime.logs import recorded_warnings
 from bcmap.scoring.saved import save_model
-from bcmap.selection.variants import MarkerLists, select_variants
+from bcmap.selection.variants import MarkerLists
 from bcmap_storage.fingerprint import fingerprint
 from bcmap_storage.kinship import read_kinship
 from bcmap_storage.locations import locate
@@ -45,11 +45,17 @@ log = logging.getLogger("bcmap")
 
 
 def fit_stage(
-    model: Model, tests: Tests, folder: OutputFolder, executor: Executor, *, overwrite: bool, scanned_next: bool = False
+    model: Model,
+    tests: Tests,
+    folder: OutputFolder,
+    executor: Executor,
+    *,
+    overwrite: bool,
+    check_scan: Callable[[VariantTable], None] | None = None,
 ) -> Store:
     """Leave the null model for `model` in `folder`. All that is quick to check is checked before the import.
 
-    If the same genotypes are `scanned_next`, a mistake in the regions to scan does not cost the fit.
+    `check_scan` is given the variants before the fit, so that a mistake in what is to be scanned does not cost it.
     """
     log.debug("Model: %s", describe(model))
     _check_trait_names(list(model.traits))
@@ -81,8 +87,10 @@ def fit_stage(
         folder.check_replaceable("fit", key, overwrite=overwrite)
         store = genotypes.stored(model.store, default_store, executor)
         log.debug("Store: %s, version %d.", store.root, store.manifest.version)
-        if scanned_next:
-            select_variants(store.variants, replace(tests, extract=None), model.encoding)
+        if check_scan is not None:
+            n_warnings = len(warnings)
+            check_scan(store.variants)
+            del warnings[n_warnings:]  # They belong to the scan, which may later be replaced.
         allowed = marker_lists.filter_for(store.variants)
         details = {
             "store": folder.relative(store.root),

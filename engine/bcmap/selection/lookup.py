@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bcmap.errors import InputError
+from bcmap_storage.genotypes.alleles import without_shared_end
 from bcmap_storage.genotypes.contigs import find_contig
 from bcmap_storage.sets import Region
 from bcmap_storage.store.reader import VariantTable
@@ -94,44 +95,95 @@ class Matches:
 
     def report(self, table: VariantTable, file: object, if_several: str) -> None:
         """Log how many names were found, and stop if none was. `if_several` says what is done with ambiguous ones."""
-        absent, several, total = np.flatnonzero(self.counts == 0), np.flatnonzero(self.counts > 1), len(self.names)
+        absent, total = np.flatnonzero(self.counts == 0), len(self.names)
+        examples = self.names.take(absent[:3]).to_pylist()
         if len(absent) == total:
-            raise InputError(f"{file}: none of its {total} variants is genotyped. {self._both_sides(table, absent)}")
+            raise InputError(f"{file}: none of its {total} variants is genotyped. {both_sides(table, examples)}")
         if 2 * len(absent) > total:
             message = "%s: ONLY %d of its %d variants are genotyped. Check the names and the genome build. %s"
-            log.warning(message, file, total - len(absent), total, self._both_sides(table, absent))
+            log.warning(message, file, total - len(absent), total, both_sides(table, examples))
         elif len(absent):
             message = "%s: %d of its %d variants are not genotyped, such as %s."
-            log.warning(message, file, len(absent), total, self._examples(absent))
-        if len(several):
+            log.warning(message, file, len(absent), total, _quoted(examples))
+        self.report_several(file, if_several)
+
+    def report_several(self, file: object, if_several: str) -> None:
+        if len(several := np.flatnonzero(self.counts > 1)):
             message = "%s: %d names, such as %s, each fit several genotyped variants, which are %s. %s"
             advice = "CHROMOSOME:POSITION:REF:ALT tells apart variants that share an ID."
-            log.warning(message, file, len(several), self._examples(several), if_several, advice)
-
-    def _examples(self, places: np.ndarray) -> str:
-        return ", ".join(map(repr, self.names.take(places[:3]).to_pylist())) or "no names"
-
-    def _both_sides(self, table: VariantTable, absent: np.ndarray) -> str:
-        v = table.take(np.arange(min(len(table), 3)))
-        stored = (
-            f"{v.id[i]!r} ({v.contig[i]}:{v.position[i]}:{v.other_allele[i]}:{v.effect_allele[i]})"
-            for i in range(len(v))
-        )
-        return f"The file has {self._examples(absent)}; the genotypes have {', '.join(stored)}."
+            examples = _quoted(self.names.take(several[:3]).to_pylist())
+            log.warning(message, file, len(several), examples, if_several, advice)
 
 
-def match_variants(table: VariantTable, names: pa.Array | Sequence[str]) -> Matches:
-    """By ID. A name that is not the ID of just one variant is tried as a chromosome, a position and two alleles."""
+def _quoted(names: list[str]) -> str:
+    return ", ".join(map(repr, names)) or "no names"
+
+
+def both_sides(table: VariantTable, names: list[str]) -> str:
+    """Some of a file's names beside some of the store's."""
+    v = table.take(np.arange(min(len(table), 3)))
+    stored = (
+        f"{v.id[i]!r} ({v.contig[i]}:{v.position[i]}:{v.other_allele[i]}:{v.effect_allele[i]})" for i in range(len(v))
+    )
+    return f"The file has {_quoted(names)}; the genotypes have {', '.join(stored)}."
+
+
+def match_variants(table: VariantTable, names: pa.Array | Sequence[str], *, by_position: bool = False) -> Matches:
+    """By ID. A name that is not the ID of just one variant is tried as a chromosome, a position and two alleles.
+
+    `by_position` is for names made from a file's columns. They are not IDs, and the last bases that their alleles share
+    do not count, as those depend on the other alleles of a VCF record.
+    """
     names = names if isinstance(names, pa.Array) else pa.array(names, pa.large_string())
-    places, rows = _by_id(table, names)
+    places, rows = (_NONE, _NONE) if by_position else _by_id(table, names)
     counts = np.bincount(places, minlength=len(names))
     if len(retry := np.flatnonzero(counts != 1)):
-        other_places, other_rows = _by_alleles(table, names, retry, rows)
+        other_places, other_rows = _by_alleles(table, names, retry, rows, by_position)
         counts[other_places] = 0
         kept = counts[places] > 0
         places, rows = np.append(places[kept], other_places), np.append(rows[kept], other_rows)
         counts = np.bincount(places, minlength=len(names))
     return Matches(names, places, rows, counts)
+
+
+def with_alleles(table: VariantTable, matches: Matches, refs: pa.Array, alts: pa.Array) -> Matches:
+    """Without the pairs in which a name's ALT, if it is not '', or its REF is not among the row's alleles.
+
+    Of several rows that are left for a name, those with its ALT as the effect allele are preferred.
+    """
+    places, rows = matches.places, matches.rows
+    if not len(rows):
+        return matches
+    ref, alt = (pc.ascii_upper(alleles.take(places)) for alleles in (refs, alts))
+    distinct, inverse = np.unique(rows, return_inverse=True)
+    stored = (table.arrays[name].take(distinct)[inverse] for name in ("other_allele", "effect_allele"))
+    other, effect = (pc.ascii_upper(pa.array(alleles, refs.type)) for alleles in stored)
+    no_ref = _equal(ref, "")
+    as_given = _equal(alt, "") | _equal(alt, effect) & (no_ref | _equal(ref, other))
+    swapped = _equal(alt, other) & (no_ref | _equal(ref, effect))
+    fits = as_given | swapped & ~np.isin(places, places[as_given]) & ~np.isin(rows, rows[as_given])
+    return Matches(matches.names, places[fits], rows[fits], np.bincount(places[fits], minlength=len(matches.names)))
+
+
+class NameSieve:
+    """Tells cheaply which names could mean one of the `wanted` rows: those with its ID or at its position."""
+
+    def __init__(self, table: VariantTable, wanted: np.ndarray) -> None:
+        self._table, ids, keys, array = table, [_NONE], [_NONE], table.arrays["id"]
+        for chunk in range(array.n_chunks):
+            if (here := wanted[chunk * array.chunk_rows : (chunk + 1) * array.chunk_rows]).any():
+                ids.append(_hashes(array.read_chunk(chunk)[here].tolist()))
+                keys.append(_stored_keys(table, chunk)[here])
+        self._ids = _Index(np.setdiff1d(np.concatenate(ids), _hashes(list(_NO_ID))))
+        self._keys = _Index(np.unique(np.concatenate(keys)))
+
+    def passes(self, names: pa.Array, *, by_position: bool) -> np.ndarray:
+        passed = np.zeros(len(names), bool)
+        places, _, keys = _placed(self._table, names)
+        passed[places[self._keys.pairs(keys)[1]]] = True
+        if not by_position:
+            passed[self._ids.pairs(_hashes(names.to_pylist()))[1]] = True
+        return passed
 
 
 class _Index:
@@ -154,7 +206,7 @@ def _hashes(texts: list[str]) -> np.ndarray:
     return np.fromiter(map(hash, texts), np.int64, len(texts))
 
 
-def _equal(first: pa.Array, second: pa.Array) -> np.ndarray:
+def _equal(first: pa.Array, second: pa.Array | str) -> np.ndarray:
     return np.asarray(pc.equal(first, second))
 
 
@@ -175,17 +227,21 @@ def _by_id(table: VariantTable, names: pa.Array) -> tuple[np.ndarray, np.ndarray
 
 
 def _by_alleles(
-    table: VariantTable, names: pa.Array, retry: np.ndarray, taken: np.ndarray
+    table: VariantTable, names: pa.Array, retry: np.ndarray, taken: np.ndarray, by_position: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """The other order of alleles counts only for a name that no variant fits in its own order.
 
-    A:AT and AT:A are an insertion and a deletion, so such a name also yields to one that fits the row better.
+    A:AT and AT:A are an insertion and a deletion, so such a name also yields to one that fits the row better. A
+    reference lists many indels that a study lacks, so `by_position` it is refused if the SNVs all agree in order.
     """
     blocks = (retry[start : start + _BLOCK] for start in range(0, len(retry), _BLOCK))
-    found = [(_NONE, _NONE, _NONE > 0, _NONE > 0), *(part for one in blocks for part in _candidates(table, names, one))]
+    found: list[tuple[np.ndarray, ...]] = [(_NONE, _NONE, _NONE > 0, _NONE > 0)]
+    found += (part for one in blocks for part in _candidates(table, names, one, by_position))
     places, rows, swapped, is_indel = map(np.concatenate, zip(*found, strict=True))
     outdone = np.isin(places, places[~swapped], kind="table")
     outdone |= is_indel & np.isin(rows, np.append(taken, rows[~swapped]), kind="table")
+    if by_position and not is_indel.all() and not (swapped & ~outdone & ~is_indel).any():
+        outdone |= is_indel
     kept = ~(swapped & outdone)
     if len(doubtful := places[kept & swapped & is_indel]):
         message = "%d indels, such as %r, are matched to a variant that has their alleles in the other order."
@@ -193,30 +249,57 @@ def _by_alleles(
     return places[kept], rows[kept]
 
 
-def _candidates(table: VariantTable, names: pa.Array, places: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
-    """Places and rows that agree in position and alleles, whether in the other order, and whether they are indels."""
-    parsed = pc.extract_regex(names.take(places), _PLACED)
-    places, parsed = places[np.asarray(parsed.is_valid())], parsed.drop_null()
-    if not len(places):
-        return
+def _merged_contigs(table: VariantTable) -> np.ndarray:
+    """Each contig's code, with one code for all the parts of X."""
     merged, x = np.arange(len(table.contigs)), parts_of_x(table)
     merged[x] = min(x, default=0)
-    spelled = parsed.field("contig").dictionary_encode()
+    return merged
+
+
+def _stored_keys(table: VariantTable, chunk: int) -> np.ndarray:
+    contigs = _merged_contigs(table)[table.arrays["contig"].read_chunk(chunk)]
+    return (contigs << _POSITION_BITS) + table.arrays["position"].read_chunk(chunk)
+
+
+def _placed(table: VariantTable, names: pa.Array) -> tuple[np.ndarray, pa.StructArray, np.ndarray]:
+    """The places of the names that have a position and alleles, their parts, and keys like those of `_stored_keys`."""
+    parsed = pc.extract_regex(names, _PLACED)
+    places, parsed = np.flatnonzero(parsed.is_valid()), parsed.drop_null()
+    merged, spelled = _merged_contigs(table), parsed.field("contig").dictionary_encode()
     codes = [find_contig(name, table.contigs) for name in spelled.dictionary.to_pylist()]
-    contigs = np.array([-1 if code is None else merged[code] for code in codes])[spelled.indices.to_numpy()]
-    index = _Index((contigs << _POSITION_BITS) + parsed.field("position").cast(pa.int64()).to_numpy())
-    refs, alts, positions = parsed.field("ref"), parsed.field("alt"), table.arrays["position"]
+    contigs = np.array([-1 if code is None else merged[code] for code in codes], np.int64)[spelled.indices.to_numpy()]
+    return places, parsed, (contigs << _POSITION_BITS) + parsed.field("position").cast(pa.int64()).to_numpy()
+
+
+def _candidates(
+    table: VariantTable, names: pa.Array, places: np.ndarray, trim: bool
+) -> Iterator[tuple[np.ndarray, ...]]:
+    """Places and rows that agree in position and alleles, whether in the other order, and whether they are indels."""
+    placed, parsed, keys = _placed(table, names.take(places))
+    if not len(places := places[placed]):
+        return
+    index, refs, alts, positions = _Index(keys), parsed.field("ref"), parsed.field("alt"), table.arrays["position"]
     for chunk in range(positions.n_chunks):
-        keys = (merged[table.arrays["contig"].read_chunk(chunk)] << _POSITION_BITS) + positions.read_chunk(chunk)
-        found, within = index.pairs(keys)
+        found, within = index.pairs(_stored_keys(table, chunk))
         if len(found):
             stored = (table.arrays[name].read_chunk(chunk)[within] for name in ("other_allele", "effect_allele"))
             other, effect = (pc.ascii_upper(pa.array(alleles, refs.type)) for alleles in stored)
             ref, alt = pc.ascii_upper(refs.take(found)), pc.ascii_upper(alts.take(found))
+            if trim:
+                (ref, alt), (other, effect) = _trimmed(ref, alt), _trimmed(other, effect)
             as_given = _equal(ref, other) & _equal(alt, effect)
             fits = as_given | _equal(ref, effect) & _equal(alt, other)
             is_indel = ~_equal(pc.binary_length(ref), pc.binary_length(alt))
             yield places[found[fits]], within[fits] + chunk * positions.chunk_rows, ~as_given[fits], is_indel[fits]
+
+
+def _trimmed(first: pa.Array, second: pa.Array) -> tuple[pa.Array, pa.Array]:
+    """Pairs of alleles without the last bases that they share. Each keeps its first base."""
+    are_long = pc.and_(*(pc.greater(pc.binary_length(alleles), 1) for alleles in (first, second)))
+    long = zip(first.filter(are_long).to_pylist(), second.filter(are_long).to_pylist(), strict=True)
+    pairs = [without_shared_end(one, two, keep=1) for one, two in long]
+    ones, twos = (pa.array([pair[side] for pair in pairs], first.type) for side in (0, 1))
+    return pc.replace_with_mask(first, are_long, ones), pc.replace_with_mask(second, are_long, twos)
 
 
 def contig_examples(table: VariantTable) -> str:

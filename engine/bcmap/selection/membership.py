@@ -8,12 +8,10 @@ import numpy as np
 import pyarrow as pa
 
 from bcmap.errors import InputError
-from bcmap.options import Path
 from bcmap.selection.lookup import contig_codes, contig_examples, match_variants, parts_of_x, rows_in_regions
 from bcmap_storage.genotypes.contigs import canonical_contig
 from bcmap_storage.sets import ListedSets, Region, VariantSet
 from bcmap_storage.store.reader import VariantTable
-from bcmap_storage.text.lists import read_variant_weights
 
 log = logging.getLogger("bcmap")
 
@@ -48,14 +46,23 @@ class ResolvedSet:
 
 def region_members(table: VariantTable, sets: list[VariantSet], keep: Keep, file: object) -> Iterator[Members]:
     """Where the store is sorted, the sets' rows are views of one array, however much they overlap."""
-    x = [table.contigs[code] for code in parts_of_x(table)]
-    regions = [_with_parts_of_x(one.regions, x) if one.is_gene else one.regions for one in sets]
+    regions = _regions(table, sets)
     _report_contigs(table, regions, file)
     found = iter(rows_in_regions(table, [region for some in regions for region in some], keep))
     for one, some in zip(sets, regions, strict=True):
         parts = [rows for _ in some if len(rows := next(found))] or [np.empty(0, np.int64)]
         is_sorted = len(parts) == 1 and (parts[0][1:] > parts[0][:-1]).all()
         yield one.name, parts[0] if is_sorted else np.unique(np.concatenate(parts)), None
+
+
+def rows_of_regions(table: VariantTable, sets: list[VariantSet]) -> list[np.ndarray]:
+    """The rows of every region of every set."""
+    return rows_in_regions(table, [region for some in _regions(table, sets) for region in some])
+
+
+def _regions(table: VariantTable, sets: list[VariantSet]) -> list[tuple[Region, ...]]:
+    x = [table.contigs[code] for code in parts_of_x(table)]
+    return [_with_parts_of_x(one.regions, x) if one.is_gene else one.regions for one in sets]
 
 
 def _with_parts_of_x(regions: tuple[Region, ...], x: list[str]) -> tuple[Region, ...]:
@@ -73,10 +80,11 @@ def _report_contigs(table: VariantTable, regions: list[tuple[Region, ...]], file
         log.warning(message, file, some_unknown, lost, len(regions), contig_examples(table))
 
 
-def listed_members(table: VariantTable, sets: ListedSets, keep: Keep, file: object) -> Iterator[Members]:
+def listed_members(
+    table: VariantTable, sets: ListedSets, row_of_entry: np.ndarray, keep: Keep, file: object
+) -> Iterator[Members]:
     """A variant that a set names twice counts once."""
-    row_of_entry = _single_rows(table, sets.variants, file)
-    row_of_entry[~keep(row_of_entry)] = -1
+    row_of_entry = np.where(keep(row_of_entry), row_of_entry, -1)
     for name, listed in sets.members.items():
         entries = listed[row_of_entry[listed] >= 0]
         entries = entries[np.argsort(row_of_entry[entries], kind="stable")]
@@ -88,30 +96,31 @@ def listed_members(table: VariantTable, sets: ListedSets, keep: Keep, file: obje
 
 
 @dataclass(frozen=True, eq=False)
-class FileWeights:
-    """The weights of --set-weights FILE, for ascending rows."""
+class RowValues:
+    """A file's numbers for ascending rows."""
 
     rows: np.ndarray
-    weights: np.ndarray
-
-    @classmethod
-    def read(cls, table: VariantTable, path: Path, encoding: str | None) -> "FileWeights":
-        named = read_variant_weights(path, encoding)
-        rows = _single_rows(table, list(named), path)
-        order = np.argsort(rows)[np.count_nonzero(rows < 0) :]
-        return cls(*_distinct(table, rows[order], np.array(list(named.values()))[order], str(path)))
+    values: np.ndarray
 
     def of(self, rows: np.ndarray) -> np.ndarray:
-        """NaN for a row without a weight."""
+        """NaN for a row without a value."""
         places = self.rows.searchsorted(rows)
         known = self.rows.searchsorted(rows, "right") > places
-        weights = np.full(len(rows), np.nan)
-        weights[known] = self.weights[places[known]]
-        return weights
+        values = np.full(len(rows), np.nan)
+        values[known] = self.values[places[known]]
+        return values
 
 
-def _single_rows(table: VariantTable, names: pa.Array | list[str], file: object) -> np.ndarray:
-    matches = match_variants(table, names)
+def file_weights(table: VariantTable, named: dict[str, float], file: object) -> RowValues:
+    rows = single_rows(table, list(named), file)
+    order = np.argsort(rows)[np.count_nonzero(rows < 0) :]
+    return RowValues(*_distinct(table, rows[order], np.array(list(named.values()))[order], str(file)))
+
+
+def single_rows(
+    table: VariantTable, names: pa.Array | list[str], file: object, *, by_position: bool = False
+) -> np.ndarray:
+    matches = match_variants(table, names, by_position=by_position)
     matches.report(table, file, "left out")
     return matches.single_rows()
 

@@ -3,16 +3,18 @@
 import logging
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from bcmap.errors import InputError
-from bcmap.options import Model, Tests, flag
+from bcmap.options import Model, Tests
+from bcmap.selection.given import GivenSets, MatchedFiles, given_sets
 from bcmap.selection.lookup import contig_examples, match_variants, rows_in_regions
-from bcmap.selection.membership import FileWeights, Members, ResolvedSet, listed_members, region_members
+from bcmap.selection.membership import Members, ResolvedSet, listed_members, region_members
 from bcmap_storage.genotypes.contigs import find_contig
-from bcmap_storage.sets import ListedSets, Region, SetLabel, SetOptions, VariantSet, read_sets
+from bcmap_storage.sets import ListedSets, Region, SetLabel
 from bcmap_storage.store.reader import VariantTable
 from bcmap_storage.text.lists import read_variant_ids
 
@@ -20,9 +22,6 @@ log = logging.getLogger("bcmap")
 
 MAX_SET_VARIANTS = 50_000
 _WHOLE_CONTIG = 2**62
-SET_FILE_OPTIONS = ("window", "gene_type", "annotations", "masks", "maf_cutoffs", "allele_frequencies")
-
-GivenSets = list[VariantSet] | ListedSets
 
 
 @dataclass(frozen=True)
@@ -116,22 +115,6 @@ def named_variants(table: VariantTable, names: Sequence[str]) -> np.ndarray:
     return np.array(rows)
 
 
-def given_sets(tests: Tests, encoding: str | None) -> GivenSets:
-    """The sets as their files define them."""
-    if tests.sets is not None:
-        if tests.allele_frequencies is not None and not tests.maf_cutoffs:
-            raise InputError("--allele-frequencies applies to the cut-offs of --maf-cutoffs, which is not given.")
-        options = SetOptions(int(tests.window), tests.gene_type, tests.annotations, tests.masks)
-        return read_sets(tests.sets, encoding, options)
-    for option in fields(tests):
-        given = getattr(tests, option.name) != option.default
-        if given and option.name in SET_FILE_OPTIONS:
-            raise InputError(f"{flag(option.name)} applies to sets, but --sets is not given.")
-        if given and option.name in ("set_weights", "collapse_mac"):
-            log.warning("%s has no effect without --sets.", flag(option.name))
-    return []
-
-
 def resolve_sets(
     table: VariantTable,
     tests: Tests,
@@ -144,37 +127,37 @@ def resolve_sets(
 
     `given` is the result of `given_sets`, if the caller has it.
     """
-    sets = given_sets(tests, encoding) if given is None else given
-    if isinstance(sets, ListedSets):
-        if sets.weights is not None and tests.set_weights != "paper":
-            log.warning("%s: its weights are not used, as --set-weights %s is given.", tests.sets, tests.set_weights)
-            sets = replace(sets, weights=None)
-        members = listed_members(table, sets, selection.contains, tests.sets)
-    elif sets:
-        members = region_members(table, sets, selection.contains, tests.sets)
+    given = given or given_sets(tests, encoding)
+    files = given.matched(table)
+    if isinstance(given.sets, ListedSets):
+        labels = given.sets.labels
+        members = listed_members(table, given.sets, files.row_of_entry, selection.contains, tests.sets)
+    elif given.sets:
+        labels, members = {}, region_members(table, given.sets, selection.contains, tests.sets)
     else:
         return []
-    weights = None if tests.set_weights in ("paper", "beta") else FileWeights.read(table, tests.set_weights, encoding)
     loco_groups = loco_of_contig.astype(np.int32)[table.arrays["contig"].read()] if loco_of_contig.any() else None
-    labels, resolved = sets.labels if isinstance(sets, ListedSets) else {}, []
-    for one in members:
-        label = labels.get(one[0]) or SetLabel(one[0])
-        found = _resolve(one, loco_groups, weights)
-        resolved.append(
-            replace(found, gene=label.gene, mask=label.mask, control=label.control, cutoffs=tuple(tests.maf_cutoffs))
-        )
+    resolved = [
+        _resolve(one, labels.get(one[0]) or SetLabel(one[0]), given.cutoffs, loco_groups, files) for one in members
+    ]
     _report_gaps(tests, resolved)
     return resolved
 
 
-def _resolve(members: Members, loco_groups: np.ndarray | None, from_file: FileWeights | None) -> ResolvedSet:
+def _resolve(
+    members: Members, label: SetLabel, cutoffs: tuple[str, ...], loco_groups: np.ndarray | None, files: MatchedFiles
+) -> ResolvedSet:
     name, rows, weights = members
+    frequencies = None if files.frequencies is None else files.frequencies.of(rows)
+    labelled = partial(
+        ResolvedSet, gene=label.gene, mask=label.mask, control=label.control, frequencies=frequencies, cutoffs=cutoffs
+    )
     if not len(rows):
-        return ResolvedSet(name, rows, note="no variants")
+        return labelled(name, rows, note="no variants")
     if len(rows) > MAX_SET_VARIANTS:
-        return ResolvedSet(name, rows, note=f"more than {MAX_SET_VARIANTS} variants")
+        return labelled(name, rows, note=f"more than {MAX_SET_VARIANTS} variants")
     loco_group = int(loco_groups[rows[0]]) if loco_groups is not None and np.ptp(loco_groups[rows]) == 0 else 0
-    return ResolvedSet(name, rows, loco_group, weights if from_file is None else from_file.of(rows))
+    return labelled(name, rows, loco_group, weights if files.weights is None else files.weights.of(rows))
 
 
 def _report_gaps(tests: Tests, resolved: list[ResolvedSet]) -> None:

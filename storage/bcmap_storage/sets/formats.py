@@ -23,6 +23,7 @@ class Format(Enum):
     SET_LIST = "a regenie set list"
     GROUPS = "a SAIGE group file"
     ONE_LINE_GROUPS = "a SAIGE group file without anno lines"
+    VCF = "an annotated VCF"
 
 
 def is_bed(location: Location) -> bool:

@@ -75,10 +75,13 @@ def _of_types(location: Location, genes: list[_Gene], types: Sequence[str]) -> l
     return [gene for gene in genes if not types or gene.first.gene_type in types]
 
 
-def _is_main_copy(gene: VariantSet) -> bool:
+def is_main_contig(contig: str) -> bool:
     """Annotations repeat genes on Y's pseudo-autosomal regions, and on patches and alternative haplotypes."""
-    contig = canonical_contig(gene.regions[0].contig)
-    return contig != "Y" and not {"_", "."} & set(contig)
+    return canonical_contig(contig) != "Y" and not {"_", "."} & set(contig)
+
+
+def _is_main_copy(gene: VariantSet) -> bool:
+    return is_main_contig(gene.regions[0].contig)
 
 
 def _with_distinct_names(location: Location, genes: list[VariantSet]) -> list[VariantSet]:

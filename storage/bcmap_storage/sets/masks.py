@@ -9,6 +9,7 @@ import numpy as np
 
 from bcmap_storage.errors import InputError
 from bcmap_storage.locations import Location
+from bcmap_storage.sets.consequences import is_control
 from bcmap_storage.sets.entries import with_closed_commas, worded_lines
 from bcmap_storage.sets.model import ListedSets, SetLabel, checked_name
 from bcmap_storage.text.lines import listed, quote
@@ -62,8 +63,13 @@ def read_masks(location: Location, encoding: str | None) -> Masks:
 
 
 def apply_masks(sets: ListedSets, annotated: Iterable[Annotated], categories: list[str], masks: Masks) -> ListedSets:
-    """Each set under each mask, named SET.MASK. The sets' codes index `categories`."""
+    """As `masked_sets`, for categories that are the user's own words and so may not fit the masks."""
     _report_categories(categories, masks)
+    return masked_sets(sets, annotated, categories, masks)
+
+
+def masked_sets(sets: ListedSets, annotated: Iterable[Annotated], categories: list[str], masks: Masks) -> ListedSets:
+    """Each set under each mask, named SET.MASK. The sets' codes index `categories`."""
     members: dict[str, np.ndarray] = {}
     labels: dict[str, SetLabel] = {}
     for label, entries in _masked(annotated, categories, masks):
@@ -77,10 +83,11 @@ def _masked(
     annotated: Iterable[Annotated], categories: list[str], masks: Masks
 ) -> Iterator[tuple[SetLabel, np.ndarray]]:
     takes = {mask: np.isin(categories, wanted) for mask, wanted in masks.categories.items()}
+    controls = {mask for mask, wanted in masks.categories.items() if is_control(wanted)}
     for one in annotated:
         for mask, taken in takes.items():
             entries = np.sort(one.entries[taken[one.codes]])
-            label = SetLabel(one.name, f"{one.domain}.{mask}" if one.domain else mask)
+            label = SetLabel(one.name, f"{one.domain}.{mask}" if one.domain else mask, mask in controls)
             yield label, entries[np.diff(entries, prepend=-1) > 0]
 
 

@@ -60,13 +60,14 @@ class ListedSets:
     """Sets that name their variants, held as columns because an exome's lists have millions of entries.
 
     `members` gives each set's places in `variants` and `weights`. A weight is NaN where the file has none.
-    Sets that were made by masks have `labels`.
+    Sets that were made by masks have `labels`. Variants `from_vcf` are named by position and alleles, never by ID.
     """
 
     variants: pa.Array
     members: dict[str, np.ndarray]
     weights: np.ndarray | None = None
     labels: dict[str, SetLabel] = field(default_factory=dict)
+    from_vcf: bool = False
 
 
 def checked_name(place: str, name: str) -> str:

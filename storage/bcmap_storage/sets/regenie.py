@@ -101,7 +101,8 @@ def _annotate(sets: ListedSets, annotations: _Annotations, location: Location) -
             bare[found[domain][0]] = False
             used += len(found[domain][0])
         rest = entries[bare[entries]]
-        yield Annotated(name, *map(np.concatenate, zip((rest, np.zeros_like(rest)), *found.values(), strict=True)))
+        every, codes = map(np.concatenate, zip((rest, np.zeros_like(rest)), *found.values(), strict=True))
+        yield Annotated(name, every, codes)
         for domain in filter(None, found):
             checked_name(str(location), f"{name}.{domain}")
             yield Annotated(name, *found[domain], domain)

@@ -104,7 +104,7 @@ def _check_width(place: str, line: str, fields: list[str], layout: _Layout) -> N
 
 
 def parse_range(place: str, start_text: str, end_text: str, advice: str = "Expected") -> tuple[int, int]:
-    start, end = _position(place, "start", start_text, advice), _position(place, "end", end_text, advice)
+    start, end = parse_position(place, "start", start_text, advice), parse_position(place, "end", end_text, advice)
     if end < start:
         raise InputError(f"{place}: the end, {end}, is before the start, {start}.")
     return start, end
@@ -124,7 +124,7 @@ def _region(place: str, contig: str, start_text: str, end_text: str, zero_based:
     return Region(contig, start + zero_based, end)
 
 
-def _position(place: str, what: str, text: str, advice: str) -> int:
+def parse_position(place: str, what: str, text: str, advice: str) -> int:
     if len(text) < 18 and text.isascii() and text.isdigit():
         return int(text)
     digits = re.sub(r"\D", "", text) if _GROUPED.fullmatch(text) else text

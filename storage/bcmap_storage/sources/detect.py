@@ -65,10 +65,29 @@ def _open(location: Location, kind: str, options: SourceOptions) -> GenotypeSour
     return open_vcf(location, options) if kind == "VCF" else open_vcf_zarr(location, options)
 
 
-def _expand(location: Location) -> list[Location]:
+def vcf_files(location: Location) -> list[Location]:
+    """The VCF and BCF files that a name or a pattern means. There are none if it names a file of another kind."""
+    if (matches := _matches(location)) is None:
+        return [location] if _is_vcf(input_file(location)) else []
+    if not (files := [match for match in matches if match.is_file() and _is_vcf(match)]):
+        raise InputError(f"{location}: no VCF or BCF file matches. Other formats must be one file.")
+    return sorted(files, key=lambda file: _natural_order(file.name))
+
+
+def _is_vcf(location: Location) -> bool:
+    return (_by_content(location) or _FORMATS.get(_suffix(location.name))) == "VCF"
+
+
+def _matches(location: Location) -> list[Location] | None:
+    """None unless the name is a pattern."""
     if not set("*?") & set(location.name) or location.is_file():
+        return None
+    return [location.sibling(name) for name in fnmatch.filter(location.sibling("").children(), location.name)]
+
+
+def _expand(location: Location) -> list[Location]:
+    if (matches := _matches(location)) is None:
         return [location]
-    matches = [location.sibling(name) for name in fnmatch.filter(location.sibling("").children(), location.name)]
     names = _one_format(location, {name for match in matches if _suffix(name := _main_file(match).name)})
     if not names:
         names = [match.name for match in matches if not match.name.endswith(_NOT_GENOTYPES) and _by_content(match)]

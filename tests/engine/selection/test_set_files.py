@@ -11,11 +11,13 @@ import bcmap
 from bcmap.selection import lookup
 from bcmap.selection import variants as selection
 from bcmap.selection.variants import given_sets, named_variants, resolve_sets, select_variants
+from bcmap_storage.frequencies import model as frequency_model
 from bcmap_storage.locations import locate
 from bcmap_storage.sets import Region
 from bcmap_storage.store.reader import VariantTable
 from bcmap_storage.zarr_io.arrays import Array
 from tests.support.studies import PUBLISHED, analyse, flags, read_tsv
+from tests.support.vcf_files import sites_text
 
 # Chromosome, position, ID, ALT and REF.
 VARIANTS = """1 100 rs1 G A | 1 200 . C T | 1 300 twin G A | 1 300 twin T A | 1 400 . AT A | 1 400 . A AT |
@@ -135,6 +137,82 @@ def test_overlapping_windows_share_their_rows_and_large_sets_get_a_note(resolve,
     assert np.shares_memory(large.rows, small.rows)
     assert (large.note, small.note) == ("more than 4 variants", "")
     assert "1 sets, such as 'A', have more than 4" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("given", "cutoffs"),
+    [
+        ("0.010, 1e-4,Singletons,.5", ("0.01", "0.0001", "singleton", "0.5")),
+        ([1e-5, np.float32(0.01), "0.1%"], ("0.00001", "0.01", "0.001")),
+        (0.01, ("0.01",)),
+    ],
+)
+def test_cutoffs_have_one_spelling(given, cutoffs):
+    assert bcmap.Tests(maf_cutoffs=given).maf_cutoffs == cutoffs
+
+
+@pytest.mark.parametrize("given", ["5", "0", "0,01", "-0.1", "nan", "rare", 0.51, "0.01,1%", "singleton,singletons"])
+def test_bad_cutoffs(given):
+    with pytest.raises(bcmap.InputError, match="--maf-cutoffs"):
+        bcmap.Tests(maf_cutoffs=given)
+
+
+def test_sets_have_their_gene_mask_and_cutoffs(resolve):
+    files = {"annotations": "rs1 A.1 D lof\n", "masks": "M lof\nS synonymous\n"}
+    assert [
+        (one.name, one.gene, one.mask, one.control, one.cutoffs, one.note)
+        for one in resolve(sets="A.1 1 1 rs1\n", maf_cutoffs=0.1, **files)
+    ] == [
+        ("A.1.M", "A.1", "M", False, ("0.1",), ""),
+        ("A.1.S", "A.1", "S", True, ("0.1",), "no variants"),
+        ("A.1.D.M", "A.1", "D.M", False, ("0.1",), ""),
+        ("A.1.D.S", "A.1", "D.S", True, ("0.1",), "no variants"),
+    ]
+    (masked,) = resolve(sets="A var rs1\nA anno lof\nA weight 2\n", masks="M lof\n", set_weights="beta")
+    (plain,) = resolve(sets="1 1 999 B\n")
+    assert [(one.gene, one.mask, one.cutoffs) for one in (masked, plain)] == [("A", "M", ()), ("B", "", ())]
+
+
+def test_an_annotated_vcf_is_matched_by_position_and_alleles(resolve):
+    records = ["chr1 300 A T T|stop_gained|A", "chr1 400 ATT AT,TTT AT|frameshift_variant|A", "X 60 A G G|stop_lost|B"]
+    lof, on_x = resolve(sets=sites_text(records).decode(), maf_cutoffs=0.5)[::3]
+    assert (lof.rows.tolist(), on_x.rows.tolist(), lof.cutoffs) == ([3, 5], [8], ("0.5",))
+
+
+@pytest.mark.parametrize(
+    "sets", ["1 1 999 A\n", "A var rs1 1:200:T:C 1:300:A:G 1:300:A:T 1:400:A:AT 1:400:AT:A late\n"]
+)
+@pytest.mark.parametrize(
+    ("text", "known"),
+    [
+        ("rs1 0.1\nchr1:200:C:T 0.8\ntwin 0.3\nrs2 0.4\n1:100:A:G 0.1\n", {0: 0.1, 1: 0.2}),
+        ("ID REF ALT AF\ntwin A T,G 0.1,0.2\nrs1 A T 0.3\nlate CA C 0.6\n. T C 0.5\n", {3: 0.1, 2: 0.2, 9: 0.4}),
+        ("1 100 A G 0\n1 400 ATT AT,ATTT 0.1,0.2\n1 150 CA C 0.3\n7 1 A G 0.1\n", {0: 0, 5: 0.1, 4: 0.2}),
+        ("1 100 G A 0.9\n1 150 CA C 0.7\n", {0: 0.1, 9: 0.3}),
+    ],
+)
+def test_frequencies_follow_their_variants(resolve, monkeypatch, caplog, sets, text, known):
+    caplog.set_level("INFO", "bcmap")
+    monkeypatch.setattr(frequency_model, "BLOCK_ENTRIES", 2)
+    (found,) = resolve(sets=sets, maf_cutoffs=0.01, allele_frequencies=text)
+    np.testing.assert_array_equal(found.frequencies, [known.get(row, np.nan) for row in (0, 1, 2, 3, 4, 5, 9)])
+    assert f"{len(known)} of the 7 members of sets have a frequency" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"allele_frequencies": "rs1 0.1\nrs2 0.1\n1:100:A:G 0.2\n"}, "line 3: the variant '1:100:A:G' already has"),
+        ({"allele_frequencies": "rs2 0.1\n"}, "none of its .* The file has 'rs2'; the genotypes have 'rs1'"),
+        ({"allele_frequencies": "2 9 A G 0.1\n"}, "none of its .* The file has '2:9:A:G'"),
+        ({"allele_frequencies": "rs1 0.1\n", "maf_cutoffs": ()}, "applies to the cut-offs of --maf-cutoffs"),
+        ({"allele_frequencies": "rs1 0.1\n", "maf_cutoffs": (), "sets": None}, "--allele-frequencies applies to sets"),
+        ({"sets": None}, "--maf-cutoffs applies to sets"),
+    ],
+)
+def test_frequencies_that_cannot_be_used(resolve, options, message):
+    with pytest.raises(bcmap.InputError, match=message):
+        resolve(**{"sets": "A var rs1\n", "maf_cutoffs": 0.01} | options)
 
 
 @pytest.mark.parametrize("option", ["window", "gene_type", "annotations", "masks"])

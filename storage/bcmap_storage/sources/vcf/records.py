@@ -20,6 +20,7 @@ _COLUMNS = ["#CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER", "INFO", "FORM
 _BCF_MAGIC = b"BCF\x02"
 _BCF_RECORD = struct.Struct("<IIii8xHHI")
 _BCF_SIZES = {0: 0, 1: 1, 2: 2, 3: 4, 5: 4, 7: 1}
+_BCF_FLOAT, _BCF_STRING = 5, 7
 _NUMBER = rb"(\.|[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf))"
 _SYNTAX = {"GT": rb"[/|]?(\d{1,9}|\.)([/|](\d{1,9}|\.))*", "DS": _NUMBER + b"(," + _NUMBER + b")*"}
 
@@ -69,6 +70,10 @@ class Layout:
     def parse(self, data: bytes) -> Record:
         raise NotImplementedError
 
+    def site(self, data: bytes, key: str) -> tuple[Record, str]:
+        """A record that need not have samples, and its value for a key of INFO as VCF writes it, or ''."""
+        raise NotImplementedError
+
     def htslib_header(self) -> bytes:
         raise NotImplementedError
 
@@ -98,15 +103,16 @@ class TextLayout(Layout):
         return None
 
     def parse(self, data: bytes) -> Record:
-        *columns, _ = self._columns(data)
-        try:
-            contig, position, name, ref, alts, _, filters = (column.decode() for column in columns[:7])
-        except UnicodeDecodeError:
-            raise BadRecordError("not UTF-8 text") from None
-        if not (position.isascii() and position.isdigit() and len(position) < 16):
-            raise BadRecordError(f"the position {position[:40]!r} is not a whole number from 0 up")
-        failed = filters not in ("PASS", ".")
-        return _checked(Record(contig, int(position), name or ".", ref, alts.split(","), failed, _keys(columns[8])))
+        columns = self._columns(data)
+        return _text_record(columns, _keys(columns[8]))
+
+    def site(self, data: bytes, key: str) -> tuple[Record, str]:
+        if data.startswith(b"#"):
+            raise self._miscounted(data, 0)
+        if len(columns := data.split(b"\t", 8)) < 8:
+            raise BadRecordError(f"{len(columns)} columns between tabs, where a VCF has at least 8")
+        value = (b";" + columns[7]).partition(f";{key}=".encode())[2].partition(b";")[0]
+        return _text_record(columns, ()), _decoded(value.rstrip(b"\r\n"))
 
     def _columns(self, data: bytes) -> list[bytes]:
         """Nine columns and the start of the rest."""
@@ -146,6 +152,21 @@ class TextLayout(Layout):
                 if key in fields and not re.fullmatch(_SYNTAX.get(key, _SYNTAX["DS"]), value, re.IGNORECASE):
                     return f"sample {name!r} has {value[:40].decode(errors='replace')!r} for {key}"
         return super().fault(data, fields)
+
+
+def _decoded(text: bytes) -> str:
+    try:
+        return text.decode()
+    except UnicodeDecodeError:
+        raise BadRecordError("not UTF-8 text") from None
+
+
+def _text_record(columns: list[bytes], keys: tuple[str, ...]) -> Record:
+    contig, position, name, ref, alts, _, filters = _decoded(b"\t".join(columns[:7])).split("\t")
+    if not (position.isascii() and position.isdigit() and len(position) < 16):
+        raise BadRecordError(f"the position {position[:40]!r} is not a whole number from 0 up")
+    failed = filters not in ("PASS", ".")
+    return _checked(Record(contig, int(position), name or ".", ref, alts.split(","), failed, keys))
 
 
 @lru_cache(256)
@@ -201,8 +222,32 @@ class BinaryLayout(Layout):
             pass
         raise BadRecordError("the record is damaged or does not fit the header")
 
+    def site(self, data: bytes, key: str) -> tuple[Record, str]:
+        record, offset = self.parse(data), _BCF_RECORD.size
+        n_info, n_alleles = _BCF_RECORD.unpack_from(data)[4:6]
+        try:
+            for _ in range(n_alleles + 2):  # With ID and FILTER.
+                offset = _typed(data, offset)[1]
+            for _ in range(n_info):
+                start, descriptor = _typed(data, offset)
+                first, offset = _typed(data, descriptor)
+                if self.strings[int.from_bytes(data[start:descriptor], "little")] == key:
+                    return record, _as_text(data[descriptor] & 15, data[first:offset])
+        except (LookupError, ValueError):
+            raise BadRecordError("INFO is damaged or does not fit the header") from None
+        return record, ""
+
     def htslib_header(self) -> bytes:
         return self.header
+
+
+def _as_text(bcf_type: int, values: bytes) -> str:
+    """A string, or floats with nan for a missing one."""
+    if bcf_type == _BCF_FLOAT:
+        return ",".join(map(str, np.frombuffer(values, "<f4")))
+    if values and bcf_type != _BCF_STRING:
+        raise BadRecordError("INFO has whole numbers where text or decimals are expected")
+    return _decoded(values.rstrip(b"\0"))
 
 
 def _typed(data: bytes, offset: int, repeats: int = 1) -> tuple[int, int]:
