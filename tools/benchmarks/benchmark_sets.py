@@ -24,6 +24,12 @@ from bcmap_storage.zarr_io.arrays import TEXT, Array, write_group
 
 GENES, CONTIGS, SPACING, MEMBERS, PARTS = 20_000, 20, 300, 200, 170
 CATEGORIES = ("pLoF", "missense", "missense", "synonymous")
+TERMS = {"pLoF": "stop_gained", "missense": "missense_variant", "synonymous": "synonymous_variant"}
+VCF_HEADER = """##fileformat=VCFv4.2
+##INFO=<ID=AF,Number=A,Type=Float,Description="">
+##INFO=<ID=CSQ,Number=.,Type=String,Description="Format: Allele|Consequence|SYMBOL|BIOTYPE">
+#CHROM\tPOS\tID\tREF\tALT\tQUAL\tFILTER\tINFO
+"""
 
 
 def write_variants(folder: Path, size: int) -> None:
@@ -50,7 +56,10 @@ def gene_lines(gene: int, size: int) -> dict[str, str]:
     ids, categories = [f"rs{first + i}" for i in range(MEMBERS)], CATEGORIES * (MEMBERS // len(CATEGORIES))
     feature = f'chr{contig}\tx\t%s\t{positions[0]}\t{positions[-1]}\t.\t+\t.\tgene_id "G{gene}"; gene_name "{name}";'
     placed = " ".join(f"chr{contig}:{position}:A:G" for position in positions)
+    entries = (",".join([f"G|{TERMS[kind]}|{name}|protein_coding"] * 3) for kind in categories)
+    sites = (f"{contig}\t{at}\t.\tA\tG\t.\t.\tAF=0.001;CSQ={csq}\n" for at, csq in zip(positions, entries, strict=True))
     return {
+        "sites.vcf": VCF_HEADER * (gene == 0) + "".join(sites),
         "genes.gtf": feature % "gene" + "\n" + (feature % "exon" + ' tag "a_long_list_of_tags";' * 14 + "\n") * PARTS,
         "list": f"{name} {contig} {positions[0]} {','.join(ids)}\n",
         "annotations": "".join(f"{one} {name} {kind}\n" for one, kind in zip(ids, categories, strict=True)),
@@ -83,6 +92,8 @@ def main(folder: Path, size: int) -> None:
         "GTF, 500 kb": Tests(sets=folder / "genes.gtf", window="500kb"),
         "regenie, by ID": Tests(sets=folder / "list", annotations=folder / "annotations", masks=folder / "masks"),
         "SAIGE, by position": Tests(sets=folder / "groups", masks=folder / "masks"),
+        "VCF with CSQ": Tests(sets=folder / "sites.vcf"),
+        "VCF with CSQ and AF": Tests(sets=folder / "sites.vcf", allele_frequencies=folder / "sites.vcf"),
     }
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
         for name, tests in cases.items():

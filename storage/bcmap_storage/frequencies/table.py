@@ -4,7 +4,7 @@ import logging
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain, islice, product
 
 from bcmap_storage.errors import InputError
 from bcmap_storage.frequencies.model import MISSING, NUMBER, Frequencies, Line, in_blocks
@@ -58,43 +58,49 @@ def _is_ignored(line: str) -> bool:
 
 def _with_header(location: Location, start: list[tuple[int, str]]) -> _Layout | None:
     """Titles may stand above a header."""
-    for number, line in start:
-        for delimiter in DELIMITERS:
-            fields = split_fields(line, delimiter)
-            keys = [_DECORATION.sub("", field.lower()) for field in fields]
-            named = {role: [key for key in names.split() if key in keys] for role, names in _HEADINGS.items()}
-            columns = {role: keys.index(found[0]) for role, found in named.items() if found}
-            naming = _PLACE if columns.keys() >= set(_PLACE) else ("id", "ref", "alt")
-            if naming[0] not in columns or len(fields) < 2 or any(map(NUMBER.fullmatch, fields)):
-                continue
-            candidates = [i for i, key in enumerate(keys) if key in named["frequency"][:1]]
-            candidates = candidates or [i for i, field in enumerate(fields) if _OF_A_POPULATION.search(field)]
-            if len(candidates) == 1 and not (line.startswith("#") and delimiter == WHITESPACE and fields[0] == "#"):
-                log.info("%s: frequencies are read from the column %s.", location, quote(fields[candidates[0]]))
-                used = {role: columns[role] for role in naming if role in columns} | {"frequency": candidates[0]}
-                return _Layout(delimiter, len(fields), used, number + 1, fields)
-            if not line.startswith("# ") and (candidates or delimiter != WHITESPACE or number == start[0][0]):
-                raise InputError(
-                    f"{location}, line {number}: expected one column of frequencies, named such as AF, MAF or "
-                    f"ALT_FREQS, but found {listed([fields[i] for i in candidates]) or 'none among ' + listed(fields)}."
-                )
+    problem = ""
+    for (number, line), delimiter in product(start, DELIMITERS):
+        fields = split_fields(line.replace("# [1]", "[1]"), delimiter)
+        keys = [_DECORATION.sub("", field.lower()) for field in fields]
+        named = {role: [key for key in names.split() if key in keys] for role, names in _HEADINGS.items()}
+        columns = {role: keys.index(found[0]) for role, found in named.items() if found}
+        naming = _PLACE if columns.keys() >= set(_PLACE) else ("id", "ref", "alt")
+        if naming[0] not in columns or len(fields) < 2 or fields[0] == "#" or any(map(NUMBER.fullmatch, fields)):
+            continue
+        candidates = [i for i, key in enumerate(keys) if key in named["frequency"][:1]]
+        candidates = candidates or [i for i, field in enumerate(fields) if _OF_A_POPULATION.search(field)]
+        if len(candidates) == 1:
+            log.info("%s: frequencies are read from the column %s.", location, quote(fields[candidates[0]]))
+            used = {role: columns[role] for role in naming if role in columns} | {"frequency": candidates[0]}
+            return _Layout(delimiter, len(fields), used, number + 1, fields)
+        problem = problem or (
+            f"{location}, line {number}: expected one column of frequencies, named such as AF, MAF or ALT_FREQS, but "
+            f"found {listed([fields[i] for i in candidates]) or 'none among ' + listed(fields)}."
+        )
+    if problem:
+        raise InputError(problem)
     return None
 
 
 def _without_header(location: Location, start: list[tuple[int, str]]) -> _Layout:
+    """A comma without a space beside it may be a decimal mark or join several alleles, so spaces come first."""
     number, line = next((pair for pair in start if not is_comment(pair[1])), start[0])
-    delimiter = next((one for one in ("\t", ";") if one in line), WHITESPACE if " " in line.strip() else ",")
+    has_spaces = " " in line.strip() and ", " not in line and " ," not in line
+    delimiter = next((one for one in ("\t", ";") if one in line), WHITESPACE if has_spaces else ",")
     fields = split_fields(line, delimiter)
+    while len(fields) not in (2, 5) and fields and not fields[-1]:
+        fields.pop()
     if len(fields) == 5 and fields[1].isdigit() and fields[2].isalpha():
         return _Layout(delimiter, 5, {role: index for index, role in enumerate((*_PLACE, "frequency"))}, number)
-    if len(fields) == 2:
-        return _Layout(delimiter, 2, {"id": 0, "frequency": 1}, number)
-    if len(fields) == 3 and fields[2] in ("0", "1") and (NUMBER.fullmatch(fields[1]) or fields[1].lower() in MISSING):
-        log.warning("%s: the third column, regenie's singletons, is ignored. They are counted in the sample.", location)
-        return _Layout(delimiter, 3, {"id": 0, "frequency": 1, "singleton": 2}, number)
+    if len(fields) in (2, 3) and (NUMBER.fullmatch(fields[1]) or fields[1].lower() in MISSING):
+        if len(fields) == 2:
+            return _Layout(delimiter, 2, {"id": 0, "frequency": 1}, number)
+        if fields[2] in ("0", "1"):
+            log.warning("%s: the third column, regenie's singletons, is ignored. The sample's are used.", location)
+            return _Layout(delimiter, 3, {"id": 0, "frequency": 1, "singleton": 2}, number)
     raise InputError(
-        f"{location}, line {number}: expected a variant and its frequency, or a header with AF and either ID or CHROM, "
-        f"POS, REF and ALT, but found {quote(line)}."
+        f"{location}, line {number}: expected a variant and its frequency from 0 to 1, or a header with AF and either "
+        f"ID or CHROM, POS, REF and ALT, but found {quote(line)}."
     )
 
 
@@ -113,6 +119,8 @@ def _lines(location: Location, lines: Iterable[tuple[int, str]], layout: _Layout
             raise InputError(f"{place}: the third field, regenie's mark of a singleton, must be 0 or 1: {quote(line)}.")
         if "id" in cells:
             variant = cells["id"] or "."
+        elif not all(cells[role] for role in _PLACE):
+            raise InputError(f"{place}: the chromosome, the position or an allele is empty: {quote(line)}.")
         else:
             variant = f"{cells['contig']}:{parse_position(place, 'position', cells['position'], 'Expected')}"
         yield number, variant, cells.get("ref", ""), cells.get("alt", ""), cells["frequency"]
