@@ -21,6 +21,8 @@ STEPS = 4096  # The draws of one gene that are scored together.
 _MEIOSES, _GRID, _CHUNK = 8, 1 << 14, 256
 _FLOOR = 0.1  # The share of the kept that owe nothing to the screen.
 _SLOPE = 0.9  # The chance goes as the screen's p-value to minus this power.
+# A mask and a cut-off, and those whose variants it takes over, in an order that counts none twice.
+_NESTING = (0, 1, 0, 0), (0, 2, 0, 1), (1, 1, 1, 0), (1, 2, 1, 1), (1, 0, 0, 0), (1, 1, 0, 1), (1, 2, 0, 2)
 
 
 @dataclass(frozen=True)
@@ -127,11 +129,15 @@ def _squares(scores, count, ends, roots, precision, z, squares):
 
 @numba.njit(fastmath=True, error_model="numpy", cache=True)
 def _statistics(places, bounds, pattern, is_lof, effects, ends, roots, precision, alleles):
-    """Shape (STEPS, columns): five statistics for two masks, three cut-offs, and each trait and all together."""
+    """Shape (STEPS, columns): five statistics for two masks, three cut-offs, and each trait and all together.
+
+    They stand for SKAT, the kernel test, ACAT-V, the burden and SKAT-O, and are scaled to a tail no lighter than χ²'s.
+    """
     m, k = len(pattern), len(roots)
     found, sums = np.zeros((STEPS, 2, 3, 5, k + 1), np.float32), np.empty((m, k + 1, _CHUNK), np.float32)
-    # By mask and cut-off: sums of scores and counts, for the collapsed and for all; then of squares, and the largest.
-    cells, z, squares, scores = np.empty((2, 3, 5, k + 1)), np.empty(k), np.empty(k + 1), np.empty(k + 1)
+    # By mask and cut-off: the scores and count of the collapsed, and of the others; SKAT's and the kernel's sums of
+    # the others' squares; and their largest square and weight.
+    cells, z, squares, scores = np.empty((2, 3, 6, k + 1)), np.empty(k), np.empty(k + 1), np.empty(k + 1)
     for start in range(0, STEPS, _CHUNK):
         sums[:] = 0
         for j in range(m):
@@ -153,23 +159,17 @@ def _statistics(places, bounds, pattern, is_lof, effects, ends, roots, precision
                     cells[mask, cut, int(count > 10), a] += scores[a] * (1 - 24 * count / alleles)
                 if count > 10:
                     _squares(scores, count, ends, roots, precision, z, squares)
+                    weight = count * (1 - 24 * count / alleles) ** 2
                     for a in range(k + 1):
-                        cells[mask, cut, 2, a] += squares[a] * count * (1 - 24 * count / alleles) ** 2
+                        cells[mask, cut, 5, a] = max(cells[mask, cut, 5, a], weight)
+                        cells[mask, cut, 2, a] += squares[a] * weight
                         cells[mask, cut, 3, a] += squares[a]
                         cells[mask, cut, 4, a] = max(cells[mask, cut, 4, a], squares[a])
-            for wider, cut, from_mask, from_cut in (
-                (0, 1, 0, 0),
-                (0, 2, 0, 1),
-                (1, 1, 1, 0),
-                (1, 2, 1, 1),
-                (1, 0, 0, 0),
-                (1, 1, 0, 1),
-                (1, 2, 0, 2),
-            ):
-                for a in range(k + 1):
-                    for part in range(4):
-                        cells[wider, cut, part, a] += cells[from_mask, from_cut, part, a]
-                    cells[wider, cut, 4, a] = max(cells[wider, cut, 4, a], cells[from_mask, from_cut, 4, a])
+            for mask, cut, inner_mask, inner_cut in _NESTING:
+                for part in range(6):
+                    for a in range(k + 1):
+                        own, inner = cells[mask, cut, part, a], cells[inner_mask, inner_cut, part, a]
+                        cells[mask, cut, part, a] = own + inner if part < 4 else max(own, inner)
             for mask in range(2):
                 for cut in range(3):
                     few, count = cells[mask, cut, 0, k], cells[mask, cut, 0, k] + cells[mask, cut, 1, k]
@@ -184,9 +184,12 @@ def _statistics(places, bounds, pattern, is_lof, effects, ends, roots, precision
                         found[start + t, mask, cut, 2, a] = max(cells[mask, cut, 4, a], squares[a])
                         scores[a] = cells[mask, cut, 0, a] + cells[mask, cut, 1, a]
                     _squares(scores, count, ends, roots, precision, z, squares)
+                    largest = max(few, cells[mask, cut, 5, 0])
                     for a in range(k + 1):
+                        skat = found[start + t, mask, cut, 0, a]
+                        found[start + t, mask, cut, 0, a] = skat / largest
                         found[start + t, mask, cut, 3, a] = squares[a]
-                        found[start + t, mask, cut, 4, a] = found[start + t, mask, cut, 0, a] + count * squares[a] / 3
+                        found[start + t, mask, cut, 4, a] = (3 * skat + count * squares[a]) / max(3 * largest, count)
     return found.reshape(STEPS, -1)
 
 
@@ -196,6 +199,6 @@ def _depths(statistics: np.ndarray) -> np.ndarray:
     statistics -= ones @ statistics / len(ones)
     statistics -= 1.5 * np.sqrt(np.einsum("ij,ij->j", statistics, statistics) / len(ones))
     beyond = np.maximum(ones @ (statistics > 0), 1)
-    statistics *= np.where(beyond > 20, beyond / np.maximum(ones @ np.maximum(statistics, 0), 1e-9), 0)
-    statistics += np.where(beyond > 20, np.log(len(ones) / beyond), 0)
+    statistics /= np.maximum(ones @ np.maximum(statistics, 0) / beyond, 1.9)
+    statistics += np.log(len(ones) / np.maximum(beyond, 0.05 * len(ones)))
     return np.clip(statistics.max(axis=1), 0, 100)

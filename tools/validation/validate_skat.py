@@ -66,10 +66,10 @@ def in_r(cohort: Cohort, codes: np.ndarray, level: np.ndarray, rscript: str) -> 
 def compare(title: str, ours: np.ndarray, theirs: np.ndarray) -> tuple[list[object], list[str]]:
     near, deep = theirs <= DEEPEST, theirs > DEEPEST
     depth, gap = theirs[near], np.abs(ours - theirs)[near]
-    slope, apart = depth @ ours[near] / (depth @ depth), np.sum(~(gap <= 0.15 + 0.1 * depth))
+    slope, apart = depth @ ours[near] / (depth @ depth), np.flatnonzero(near)[~(gap <= 0.15 + 0.1 * depth)]
     missed = np.sum(~(ours[deep] > DEEPEST - 1))
     checks = {
-        f"{apart} genes differ too much": apart == 0,
+        ", ".join(f"G{gene} has {ours[gene]:.2f} for R's {theirs[gene]:.2f}" for gene in apart): not len(apart),
         f"the mean difference is {gap.mean():.3f}": gap.mean() <= 0.05,
         f"the slope is {slope:.3f}": abs(slope - 1) <= 0.05,
         f"{missed} of R's strongest genes are missed": missed == 0,
