@@ -257,3 +257,14 @@ def jasper(first, second):
     """-log10 of the Pearson type III tail at tr(AB)."""
     mean, variance, skewness = moments(first, second)
     return -np.log10(stats.pearson3.sf(np.sum(first * second), skewness, mean, np.sqrt(variance)))
+
+
+def firth(status, design):
+    def negative(beta):
+        risk = expit(design @ beta)
+        information = (design.T * risk * (1 - risk)) @ design
+        return np.logaddexp(0, (1 - 2 * status) * (design @ beta)).sum() - np.linalg.slogdet(information)[1] / 2
+
+    beta = optimize.minimize(negative, np.zeros(design.shape[1]), method="BFGS", options={"gtol": 1e-7}).x
+    risk = expit(design @ beta)
+    return beta[-1], np.sqrt(np.linalg.inv((design.T * risk * (1 - risk)) @ design)[-1, -1])

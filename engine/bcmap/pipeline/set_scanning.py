@@ -28,6 +28,7 @@ from bcmap_storage.zarr_io.arrays import checked, read_object, with_checksum
 log = logging.getLogger("bcmap")
 
 _BATCH_BYTES = 32 << 20
+_LEAST_TASKS = 8
 _COPIES = 3  # Of a batch's variants, while they are read and put in order.
 
 Test = Callable[[Scorers, list[ResolvedSet], Settings], Results]
@@ -81,10 +82,10 @@ def scan_all_sets(
     sets = [job.scorers.assigned(one) for one in _graded([one for one in tables.sets if not one.note])]
     largest = require_memory(job.scorers.autosomal, sets, held, executor)
     spare = min((executor.room_for_task - largest) / (_COPIES * _BATCH_BYTES + job.settings.work_bytes), 1)
-    limit = min(spare * _BATCH_BYTES, sum(held.values()) / 8)
     job = replace(job, settings=replace(job.settings, work_bytes=spare * job.settings.work_bytes))
 
     def each(label: str, test: Test, groups: list[list[ResolvedSet]]) -> Iterator[tuple[list[ResolvedSet], Results]]:
+        limit = min(spare * _BATCH_BYTES, sum(held[one.name] for sets in groups for one in sets) / _LEAST_TASKS)
         batches, size = _batches(groups, held, limit), largest + int(_COPIES * limit + job.settings.work_bytes)
         # Named by their sets, since the batches change with the budget and the layout of the genotypes.
         items = [(test, f"{test.__name__}-{fingerprint([one.name for one in batch])}", batch) for batch in batches]
@@ -108,11 +109,8 @@ def _graded(sets: list[ResolvedSet]) -> Iterator[ResolvedSet]:
         by_gene[one.gene, one.control].append(one)
     for own in by_gene.values():
         rows, counts = np.unique(np.concatenate([one.rows for one in own]), return_counts=True)
-        yield from (
-            (replace(one, grades=counts[np.searchsorted(rows, one.rows)].astype(np.int16)) for one in own)
-            if own[1:]
-            else own
-        )
+        for one in own:
+            yield replace(one, grades=counts[np.searchsorted(rows, one.rows)].astype(np.int16)) if own[1:] else one
 
 
 def _together(sets: list[ResolvedSet]) -> list[ResolvedSet]:

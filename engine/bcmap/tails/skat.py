@@ -129,15 +129,16 @@ def _deviate(law: tuple, kappa: float, x: float, target: float, s: float) -> tup
             s = (low + high) / 2 if low > -np.inf else min(2 * high - 1, 0.0)
     if abs(s) * math.sqrt(slope / 2) < _NEAR_MEAN:
         s = _NEAR_MEAN / math.sqrt(slope / 2)
-        target, slope, last = _derivatives(law, kappa, x, s)
+        mean, slope, last = _derivatives(law, kappa, x, s)
     logs, product = 0.0, 1.0
     for value in law[0]:
         product *= 1 - s * value
         if not 1e-200 < product < 1e200:
             logs, product = logs + math.log(product), 1.0
     twice_cgf = -law[2] * (logs + math.log(product * last)) if x < 0 else last - law[2] * (logs + math.log(product))
-    root = math.copysign(math.sqrt(max(s * target - twice_cgf, 1e-300)), s)
-    return root + math.log(s * math.sqrt(slope / 2) / root) / root, s, s / (2 * root)
+    root = math.copysign(math.sqrt(max(s * mean - twice_cgf, 1e-300)), s)
+    rise = s / (2 * root)
+    return root + math.log(s * math.sqrt(slope / 2) / root) / root + (target - mean) * rise, s, rise
 
 
 @vector_kernel

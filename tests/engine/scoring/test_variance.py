@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize, stats
+from scipy import stats
 from scipy.special import expit
 
 import bcmap
@@ -12,6 +12,7 @@ from bcmap.scoring.saved import load_model
 from bcmap.scoring.scorer import Scorer
 from bcmap_storage.locations import locate
 from bcmap_storage.zarr_io.arrays import load_arrays, save_arrays
+from tests.support import reference
 from tests.support.stages import column, fit, scan
 from tests.support.studies import MemorySource
 
@@ -155,17 +156,6 @@ def test_scores_do_not_depend_on_how_the_variants_are_cut(scanned, table):
     assert_allclose(alone, column(out, "chi2"), rtol=1e-9)
 
 
-def plain_firth(status, design):
-    def negative(beta):
-        risk = expit(design @ beta)
-        information = (design.T * risk * (1 - risk)) @ design
-        return np.logaddexp(0, (1 - 2 * status) * (design @ beta)).sum() - np.linalg.slogdet(information)[1] / 2
-
-    beta = optimize.minimize(negative, np.zeros(design.shape[1]), method="BFGS", options={"gtol": 1e-7}).x
-    risk = expit(design @ beta)
-    return beta[-1], np.sqrt(np.linalg.inv((design.T * risk * (1 - risk)) @ design)[-1, -1])
-
-
 @pytest.mark.parametrize("encoding", ["packed", "dosage"])
 def test_binary_effects_are_firths_among_unrelated_people(scanned, table, tmp_path, encoding):
     rng, status = np.random.default_rng(7), table["d"].to_numpy()
@@ -181,7 +171,7 @@ def test_binary_effects_are_firths_among_unrelated_people(scanned, table, tmp_pa
     for row in tail:
         called = ~np.isnan(counts[row])
         design = np.column_stack([np.ones(N), table[["age", "batch"]], counts[row] - np.nanmean(counts[row])])
-        beta, error = plain_firth(status[called], design[called])
+        beta, error = reference.firth(status[called], design[called])
         assert column(out, "beta")[row, 0] == pytest.approx(beta, abs=0.15 * error)
         assert 0.95 * error < column(out, "standard_error")[row, 0] < 1.3 * error
 
