@@ -22,7 +22,9 @@ def test_the_in_memory_example_finds_its_one_effect(tmp_path):
     assert {word for word in words if word.startswith("snp")} == {"snp1234"}
 
 
-@pytest.mark.parametrize("subject", ["allele_counts", "far_tail", "heritability", "log_odds", "power"])
+@pytest.mark.parametrize(
+    "subject", ["allele_counts", "far_tail", "gene_level", "gene_power", "heritability", "log_odds", "power"]
+)
 def test_small_validations(subject):
     assert "All criteria are met." in run_script(f"tools/validation/validate_{subject}.py", "--quick")
 
