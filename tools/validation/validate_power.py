@@ -118,7 +118,7 @@ def three_traits(scale: int = 50, replicates: int = 60) -> list[str]:
 
 
 def twenty_traits(title: str, correlation: float, n: int = 16_000, replicates: int = 4) -> list[str]:
-    """Half are binary. Effects are sized so that the better test finds about half, or an eighth if they are weak."""
+    """Half are binary. Effects are sized so that the better test finds a third to a half, or about a tenth if weak."""
     kinds, rng = ("binary", "quantitative") * 10, np.random.default_rng(1)
     unit = np.tile([1.7, 1], 10) / n  # The share that gives a trait's own test a non-centrality of about 1.
     one, ten = (31, 3.3) if correlation else (36, 5.5)

@@ -28,9 +28,14 @@ def omnibus(scorer: Scorer, joint: np.ndarray, traits: np.ndarray) -> np.ndarray
     for k in np.unique(counts[counts > 1]).tolist():
         correlation = scorer.once("score correlation", partial(score_correlation, scorer.model))
         factors, here = scorer.once(("omnibus", k), partial(log_10_factors, correlation, k)), counts == k
-        strongest = np.fmax(joint[here], found[here] - math.log10(k))
+        strongest = np.fmax(joint[here], found[here] - math.log10(_multiplier(k)))
         found[here] = strongest - np.interp(strongest, _GRID, factors)
     return found
+
+
+def _multiplier(k: int) -> int:
+    """Bonferroni's. Among two or three traits the joint test itself finds most effects on one, so it gets more room."""
+    return k + (k <= 3)
 
 
 def score_correlation(model: ScoreModel) -> np.ndarray:
@@ -46,8 +51,8 @@ def log_10_factors(correlation: np.ndarray, k: int) -> np.ndarray:
     """log10 of P(the statistic ≤ m) / m on `_GRID`, when `k` of the traits in `score_correlation` are tested.
 
     The probability is m for the joint test, plus that of some trait passing its threshold while the joint test does
-    not. Each draw is conditional on one trait passing, which together have probability m, and is shared among all
-    that pass (Owen, Maximov and Chertkov 2019). So the relative error is the same however small m is.
+    not. Each draw is conditional on one trait passing, and is shared among all that pass. So the relative error is
+    the same however small m is.
     """
     correlation, rng = _least_correlated(correlation, k), np.random.default_rng(0)
     values, vectors = np.linalg.eigh(correlation)
@@ -57,12 +62,13 @@ def log_10_factors(correlation: np.ndarray, k: int) -> np.ndarray:
     free -= slopes * free[draws, passing, None]
     log_quantiles, factors = np.log((draws + 0.5) / _DRAWS), []
     for m in 10**-_GRID:
-        log_tail = math.log(m / (2 * k))
+        log_tail = math.log(m / (2 * _multiplier(k)))
         scores = free - slopes * ndtri_exp(log_tail + log_quantiles)[:, None]
         excess = np.maximum(np.abs(scores[:, k:]) + ndtri_exp(log_tail), 0)
         statistic = np.einsum("da,da->d", scores[:, :k] @ precision, scores[:, :k])
         missed = np.clip(0.5 + _SHARPNESS * (chdtri(k, m) - statistic), 0, 1)
-        factors.append(math.log10(1 + np.mean(missed * excess[draws, passing - k] / excess.sum(axis=1))))
+        shares = excess[draws, passing - k] / excess.sum(axis=1)
+        factors.append(math.log10(1 + k / _multiplier(k) * np.mean(missed * shares)))
     return _GRID - np.maximum.accumulate(np.maximum(_GRID - factors, 0))
 
 
