@@ -75,7 +75,7 @@ def gene_arrays(n_genes: int, traits: list[str], masks: list[str], cutoffs: list
         "neg_log_10_p_trait": 0.9 * sets["neg_log_10_p_combined_trait"][best],
         "best_mask": sets["mask"][best],
         "best_maf_cutoff": sets["maf_cutoff"][best],
-        "best_test": rng.choice(["burden", "skat", "skato", "acatv"], n_genes).astype(object),
+        "best_test": rng.choice(["burden", "SKAT", "ACAT-V"], n_genes).astype(object),
         "best_trait": rng.choice(["", *traits], n_genes).astype(object),
     }
     parts = zip(sets["gene"], sets["mask"], sets["maf_cutoff"], strict=True)

@@ -40,8 +40,7 @@ class RegenieGenes:
         number, alleles = {gene: index for index, gene in enumerate(self._genes)}, masks + "." + cutoffs
         self._sets = {"ID": genes + "." + alleles, "ALLELE0": "ref", "ALLELE1": alleles, "set": np.arange(len(genes))}
         self._sets["gene"] = np.array([number[gene] for gene in genes])
-        categories = source.attributes.get("masks", {})
-        listed = ";".join(f'{mask}="{",".join(categories.get(mask, ()))}"' for mask in dict.fromkeys(masks))
+        listed = ";".join(f'{mask}=""' for mask in dict.fromkeys(masks))
         self._header = f"##MASKS=<{listed}>\n{_HEADER}\n".encode()
 
     def _read(self, name: str, trait: int | None = None) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The sets and the top variants as a workbook. Its cells have types, so no name is taken for a formula or a date."""
+"""The genes, sets and top variants as a workbook. Its cells have types, so no name becomes a formula or a date."""
 
 import io
 import math
@@ -10,9 +10,10 @@ from openpyxl import Workbook
 from openpyxl.cell import WriteOnlyCell
 from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
+from bcmap.association.omnibus import OMNIBUS
 from bcmap.exports.source import Source
 from bcmap.report.loci import SUGGESTIVE
-from bcmap.results.schema import set_fields
+from bcmap.results.schema import GENES, SETS
 from bcmap_storage.zarr_io.arrays import Array
 
 NAME = "top_results.xlsx"
@@ -22,12 +23,14 @@ _MAX_CELLS = 2_000_000
 
 def workbook(source: Source) -> tuple[bytes, dict[str, tuple[int, int]]]:
     """The file, and for each sheet the number of its rows and of those that qualified."""
-    sheets = {"variants": (source.columns, "neg_log_10_p_value", SUGGESTIVE)}
-    if "set" in source.arrays:
-        sheets["sets"] = [f for f in set_fields() if f.array in source.arrays], "set_neg_log_10_p_value", -np.inf
+    sheets = {"variants": (source.columns, ["neg_log_10_p_value", OMNIBUS.name], SUGGESTIVE)}
+    for table in (SETS, GENES):
+        if fields := [field for field in table.fields(source.traits) if field.array in source.arrays]:
+            sheets[f"{table.dimension}s"] = fields, [f"{table.dimension}_neg_log_10_p_value"], -np.inf
     book, counts = Workbook(write_only=True), {}
-    for title, (columns, headline, threshold) in sheets.items():
-        rows, order, total = _strongest(source.arrays[headline], threshold, min(MAX_ROWS, _MAX_CELLS // len(columns)))
+    for title, (columns, headlines, threshold) in sheets.items():
+        tests = [source.arrays[name] for name in headlines if name in source.arrays]
+        rows, order, total = _strongest(tests, threshold, min(MAX_ROWS, _MAX_CELLS // len(columns)))
         arrays = {name: source.arrays[name].take(rows)[order] for name in {column.array for column in columns}}
         values = [column.of(arrays[column.array]).tolist() for column in columns]
         _fill(book.create_sheet(title), [column.heading for column in columns], zip(*values, strict=True))
@@ -36,13 +39,13 @@ def workbook(source: Source) -> tuple[bytes, dict[str, tuple[int, int]]]:
     return buffer.getvalue(), counts
 
 
-def _strongest(headline: Array, threshold: float, limit: int) -> tuple[np.ndarray, np.ndarray, int]:
-    """Up to `limit` ascending rows that reach `threshold`, their order by strength, and how many reach it."""
+def _strongest(tests: Sequence[Array], threshold: float, limit: int) -> tuple[np.ndarray, np.ndarray, int]:
+    """Up to `limit` ascending rows that reach `threshold` in some test, their order by strength, and how many do."""
     rows, values, total = np.empty(0, np.int64), np.empty(0), 0
-    for index in range(headline.n_chunks):
-        chunk = np.nan_to_num(headline.read_chunk(index), nan=-1)
+    for index in range(tests[0].n_chunks):
+        chunk = np.nan_to_num(np.fmax.reduce([test.read_chunk(index) for test in tests]), nan=-1)
         found = np.flatnonzero(chunk >= threshold)
-        rows, values = np.r_[rows, index * headline.chunk_rows + found], np.r_[values, chunk[found]]
+        rows, values = np.r_[rows, index * tests[0].chunk_rows + found], np.r_[values, chunk[found]]
         best = np.sort(np.argsort(-values, kind="stable")[:limit])
         rows, values, total = rows[best], values[best], total + len(found)
     return rows, np.argsort(-values, kind="stable"), total

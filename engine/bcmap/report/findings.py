@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bcmap.association.sets.jasper import JasperSetTest
 from bcmap.report import figures
 from bcmap.report.genome import HeightScale
 from bcmap.report.loci import GENOME_WIDE, LISTED, MERGE_DISTANCE, SUGGESTIVE, Locus
@@ -21,7 +22,7 @@ from bcmap.report.markup import (
     table,
     tag,
 )
-from bcmap.report.summary import JASPER_KERNELS, Lead, SetSummary, VariantSummary
+from bcmap.report.summary import Lead, SetSummary, VariantSummary
 
 _TRAITS_IN_VIEW = 4
 _NEAR = 5_000_000
@@ -133,7 +134,7 @@ def loci_section(variants: VariantSummary) -> Html:
 def sets_section(sets: SetSummary) -> Html:
     if not sets.n_tested:
         return caption("No set could be tested.")
-    top, others = sets.top, {name: title for name, title in JASPER_KERNELS.items() if name in sets.top}
+    top, others = sets.top, {column.name: column.title for column in JasperSetTest.columns if column.name in sets.top}
     rows = [
         [
             tag("span", row + 1, class_="rank hit" if value > sets.threshold else "rank"),

@@ -7,8 +7,6 @@ from bcmap.report.findings import COMPRESSED, effects, effects_header
 from bcmap.report.genes import GeneSummary, TopGene
 from bcmap.report.markup import Html, aside, caption, counted, image, join, p_value, shortened, table, tag
 
-_TESTS = {"burden": "Burden", "skat": "SKAT", "skato": "SKAT-O", "acatv": "ACAT-V"}
-
 
 def _cutoff(cutoff: str) -> str:
     return {"": "", "singleton": "singletons"}.get(cutoff, f"MAF ≤ {cutoff}")
@@ -27,7 +25,7 @@ def _gene_row(rank: int, gene: TopGene, threshold: float, traits: list[str]) -> 
         ),
         tag("b", p_value(gene.value)),
         join(shortened(gene.best_mask or "all variants", 20), line, aside(_cutoff(gene.best_maf_cutoff))),
-        join(_TESTS.get(gene.best_test, gene.best_test), line, aside(shortened(gene.best_trait or together, 16))),
+        join(gene.best_test, line, aside(shortened(gene.best_trait or together, 16))),
         join(
             f"{gene.carriers:,.0f}",
             aside(f" ({counted(round(cases), 'case')})") if has_cases else "",

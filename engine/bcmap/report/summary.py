@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bcmap.association.omnibus import OMNIBUS
+from bcmap.association.sets.jasper import JasperSetTest
 from bcmap.report.calibration import FREQUENCY_CLASSES, LARGEST, Distribution, frequency_class
 from bcmap.report.genome import Contigs, Manhattan
 from bcmap.report.loci import LISTED, SUGGESTIVE, Locus, LocusFinder
@@ -16,7 +17,6 @@ from bcmap_storage.zarr_io.arrays import Array, is_group
 
 _FORMULA_SIGNS = ("=", "+", "-", "@")
 _FALLBACK_VARIANTS = 10  # Listed when none is even suggestive.
-JASPER_KERNELS = {"neg_log_10_p_va": "Va", "neg_log_10_p_ve": "Ve", "neg_log_10_p_avg": "Average"}
 
 
 @dataclass(frozen=True)
@@ -149,8 +149,7 @@ def summarise_sets(results: Location) -> SetSummary | None:
     formulas = (
         name for index in range(names.n_chunks) for name in names.read_chunk(index) if name.startswith(_FORMULA_SIGNS)
     )
-    shown = (
-        name for name in ("n_variants", "neg_log_10_p_value", *JASPER_KERNELS) if is_group(results / f"set_{name}")
-    )
+    wanted = "n_variants", "neg_log_10_p_value", *(column.name for column in JasperSetTest.columns)
+    shown = [name for name in wanted if is_group(results / f"set_{name}")]
     top = {"set": names.take(top_rows)} | {name: Array.open(results / f"set_{name}").take(top_rows) for name in shown}
     return SetSummary(note.shape[0], n_tested, n_significant, threshold, top, notes, next(formulas, ""))

@@ -85,7 +85,3 @@ MEMBERS = Table(
     "member",
     (*_texts("gene"), *_PLACE, *_ALLELES, *_texts("variant_id", "masks"), *MEMBER_COLUMNS),
 )
-
-
-def set_fields() -> list[Field]:
-    return SETS.fields([])

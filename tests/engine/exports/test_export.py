@@ -154,9 +154,22 @@ def test_the_workbook_keeps_names_as_text(finished):
     assert not any(cell.data_type == "f" for sheet in book for row in sheet for cell in row)
     sheets = pd.read_excel(finished / "export" / "top_results.xlsx", sheet_name=None)
     assert set(sheets["sets"]["set"]) == {"=1+1", "SEPT2"}
-    p = results.neg_log_10_p_value.to_numpy()
-    assert_allclose(sheets["variants"].neg_log_10_p_value, np.sort(p[p >= 5])[::-1])
+    for name in ("sets", "genes"):
+        table = read_tsv(finished / f"{name}.tsv").sort_values("neg_log_10_p_value", ascending=False)
+        assert (list(sheets[name]), list(sheets[name].gene)) == (list(table), list(table.gene))
+        assert_allclose(sheets[name].filter(like="neg_log_10_p"), table.filter(like="neg_log_10_p"), rtol=6e-6)
+    p = np.fmax(results.neg_log_10_p_value, results.neg_log_10_p_omnibus).to_numpy()
+    found = sheets["variants"][["neg_log_10_p_value", "neg_log_10_p_omnibus"]].max(axis=1)
+    assert_allclose(found, np.sort(p[p >= 5])[::-1])
     assert sheets["variants"].variant_id[0] == "=A1"
+
+
+def test_regenies_gene_format_has_the_scans_own_tests(finished, tmp_path):
+    (path,) = bcmap.export(finished, format="regenie-genes", traits="height", to=tmp_path)
+    found, results = pd.read_csv(path, sep=" ", skiprows=1), bcmap.open_results(finished).sel(trait="height")
+    assert list(found.ID[found.TEST == "GENE_P"]) == ["=1+1", "SEPT2"]
+    assert_allclose(found.LOG10P[found.TEST == "GENE_P"], results.gene_neg_log_10_p_trait, rtol=6e-6)
+    assert_allclose(found.BETA[found.TEST == "ADD"], results.set_beta, rtol=6e-6)
 
 
 def test_extreme_p_values_imputation_quality_and_an_unknown_reference(finished, tmp_path):
