@@ -13,7 +13,7 @@ def _cutoff(cutoff: str) -> str:
 
 
 def _gene_row(rank: int, gene: TopGene, threshold: float, traits: list[str]) -> list[object]:
-    line, together = tag("br"), "all traits" if len(traits) > 1 else ""
+    line, together = tag("br"), "joint" if len(traits) > 1 else ""
     cases = gene.case_carriers[traits.index(gene.best_trait) if gene.best_trait else 0]
     has_cases = np.isfinite(cases) and (gene.best_trait or not together)
     return [
@@ -63,9 +63,9 @@ def masks_section(genes: GeneSummary) -> Html:
     return join(
         image(figures.qq_plot(panels), "QQ plots of sets by mask", min(len(panels) / figures.QQ_COLUMNS, 1)),
         caption(
-            "Each set's tests combined, by mask and frequency cut-off, with a simultaneous 95% band. A control mask, "
-            "such as synonymous variants, should stay inside it or below: sets with few carriers cannot reach small "
-            "p-values. A control that rises above it points to ancestry, batches or linkage with a common signal.",
+            "Each set's tests combined, by mask and frequency cut-off, with a simultaneous 95% band. Judge by the "
+            "small p-values, as a Cauchy combination is only approximate among large ones. A control mask, such as "
+            "synonymous variants, that rises above the band points to ancestry, batches or a linked common signal.",
             " There are too many masks to draw each, so domains are pooled, and then the least used masks."
             if genes.pooled
             else "",
