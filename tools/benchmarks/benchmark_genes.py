@@ -8,12 +8,14 @@ with two masks and two cut-offs, and an earlier commit with two masks at 1%. No 
 
 `exome` scans genes of about 700 variants, half of them singletons, and one of ten times as many, under three masks and
 three cut-offs. The sets' time is what a scan takes beyond one with a single gene. It must stay within 4 GB, and take at
-most twice as long as with the same carriers among a fifth of the people.
+most twice as long as with the same carriers among a fifth of the people. Variants are not left out of significant
+genes, because among so few genes one can be significant by chance, and the projection would multiply its time.
 """
 
 import argparse
 import resource
 import shutil
+import sys
 import tempfile
 from pathlib import Path
 
@@ -29,26 +31,31 @@ from tools.gene_data import MASKS, Carriers, numbered_genes, write_genes
 from tools.reporting import conclude, print_table
 
 EXOME, MEMORY = 20_000, 4e9
+WITHOUT_LEAVING_OUT = """
+import numpy, runpy, bcmap.association.genes
+bcmap.association.genes.significant = lambda *_: numpy.empty(0, int)
+runpy.run_module("bcmap", run_name="__main__")
+"""
 
 
 def measured(arguments: list[object], folder: Path, code: Path = ROOT) -> np.ndarray:
     """CPU seconds, wall seconds and peak bytes of a command of the bcmap in `code`."""
     before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-    wall, peak = command(["env", f"PYTHONPATH={code / 'engine'}:{code / 'storage'}", *BCMAP, *arguments], folder)
+    wall, peak = command(["env", f"PYTHONPATH={code / 'engine'}:{code / 'storage'}", *arguments], folder)
     return np.array([sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before, wall, peak])
 
 
 def release(options: argparse.Namespace, folder: Path) -> list[str]:
     files = {"genotypes": "all.bed", "pheno": "gene_traits.txt", "covar": "pheno.tsv", "sets": "sets.txt"}
     files |= {"annotations": "anno.txt", "masks": "masks.txt"}
-    run = ["run", *(f"--{flag}={options.data.absolute() / name}" for flag, name in files.items()), "--out=out"]
+    run = [*BCMAP, "run", *(f"--{flag}={options.data.absolute() / name}" for flag, name in files.items()), "--out=out"]
     run += ["--traits=level", "--covariates=age,sex", "--kinship-model=sparse", "--max-maf=0.01"]
     versions, times = {unpacked(options.commit, folder): [], ROOT: ["--maf-cutoffs=0.01,0.001"]}, []
     for _ in range(1 + options.turns):  # The first compiles the kernels.
         for code, flags in versions.items():
             whole = measured([*run, *flags], folder, code)
             shutil.rmtree(folder / "out" / "results.zarr")
-            times.append([*whole[:2], *measured(["scan", "--out=out"], folder, code)[:2]])
+            times.append([*whole[:2], *measured([*BCMAP, "scan", "--out=out"], folder, code)[:2]])
             shutil.rmtree(folder / "out")
     then, now = np.array(times[2::2]), np.array(times[3::2])
     names, table = ["run, CPU", "run, wall", "scan, CPU", "scan, wall"], np.median([then, now, now / then], axis=1).T
@@ -73,8 +80,8 @@ def exome_scans(people: int, options: argparse.Namespace, folder: Path) -> tuple
     markers = make_store(study.genotypes, folder / "markers", ALL_CORES)
     fit(model_of(study, markers, kinship=folder / "kinship.grm.sp", kinship_model="sparse"), folder / "out", ALL_CORES)
     scale, found = options.people / people, []
-    scan = ["scan", "--out=out", "--genotypes=exome", "--overwrite", f"--memory={MEMORY:.0f}"]
-    scan.append(f"--maf-cutoffs={0.01 * scale:g},{0.001 * scale:g},singleton")
+    scan = [sys.executable, "-c", WITHOUT_LEAVING_OUT, "scan", "--out=out", "--genotypes=exome", "--overwrite"]
+    scan += [f"--memory={MEMORY:.0f}", f"--maf-cutoffs={0.01 * scale:g},{0.001 * scale:g},singleton"]
     for some in (genes[: sizes[:2].sum()], genes[: sizes[0]], genes):  # The first compiles the kernels.
         files = write_genes(folder, some, MASKS | {"all": "lof,missense,synonymous"})
         found.append(measured([*scan, *(f"--{flag}={path}" for flag, path in files.items())], folder))
