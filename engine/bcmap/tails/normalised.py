@@ -47,6 +47,7 @@ class Shortfall:
         root, inverse_root = (symmetric_power(cgf.correlation, power) for power in (0.5, -0.5))
         rng, people, p = np.random.default_rng(0), cgf.rates @ cgf.points[-1], len(cgf.within_cell) - 1
         within_cell = symmetric_power(cgf.within_cell[:-1, :-1] + 1e-300 * np.eye(p), 0.5)
+        within_cell = within_cell[np.argsort(within_cell.diagonal())]  # So that no draw follows the traits' order.
         carriers, matrices = _COUNTS[: max(np.searchsorted(_COUNTS, people / 4), 1)], []
         for count in carriers:
             sums, used = _draw(cgf, count, rng)

@@ -58,7 +58,7 @@ def test_chunk_shard_and_tile_sizes(options, baseline, tmp_path, monkeypatch):
 @pytest.mark.parametrize("part", [100, 4096])
 def test_part_block_and_batch_sizes(options, baseline, tmp_path, monkeypatch, part):
     monkeypatch.setattr(scanning, "_part_variants", lambda *_: part)
-    monkeypatch.setattr(scanning, "_BATCH_VARIANTS", part // 100)
+    monkeypatch.setattr("bcmap.pipeline.set_scanning._LEAST_TASKS", 4096 / part)
     monkeypatch.setattr(reading, "_BLOCK_BYTES", 1)
     monkeypatch.setattr(reading, "_LISTED_VARIANTS", 64)
     monkeypatch.setattr("bcmap.association.jasper._JASPER_BYTES", 1)
@@ -96,15 +96,13 @@ def test_trait_units(study, options, baseline, tmp_path, unit):
     table, name = study.phenotypes.copy(), study.traits[2]
     table[name] = (table[name] + 1000) * unit
     found = analyse(tmp_path, **options | {"pheno": table})
-    for column in ("beta", "standard_error"):
+    for column in ("beta", "standard_error", "set_beta", "set_standard_error"):
         found[column].loc[{"trait": name}] /= unit
     assert_same(found, baseline)
 
 
 def test_order_of_traits(study, options, baseline, tmp_path):
-    """But for the sets' headline, which has a simulated correction whose draws follow the order."""
-    found, headline = analyse(tmp_path, **options | {"traits": study.traits[::-1]}), "set_neg_log_10_p_value"
-    assert_same(found.sel(trait=study.traits).drop_vars(headline), baseline.drop_vars(headline))
+    assert_same(analyse(tmp_path, **options | {"traits": study.traits[::-1]}).sel(trait=study.traits), baseline)
 
 
 def test_counted_allele(study, options, baseline, tmp_path):
@@ -116,6 +114,8 @@ def test_counted_allele(study, options, baseline, tmp_path):
     found["beta"].values[flip] *= -1
     for name in ("effect_allele_frequency", "effect_allele_frequency_trait"):
         found[name].values[flip] = 1 - found[name].values[flip]
+    turned = np.isin(found["member_variant_id"], source.table.id[flip])
+    found["member_effect_allele_frequency"].values[turned] = 1 - found["member_effect_allele_frequency"].values[turned]
     assert_same(found, baseline)
 
 
@@ -123,4 +123,5 @@ def test_scanning_a_selection(study, options, baseline, tmp_path):
     chosen = np.isin(study.source.table.contig, ["2", "X"])
     found = analyse(tmp_path, **options, chr="chr2,23")
     sets = [name for name, rows in study.sets.items() if chosen[rows[0]]]
-    assert_same(found.sel(set=sets), baseline.isel(variant=chosen).sel(set=sets))
+    expected = baseline.isel(variant=chosen, member=np.isin(baseline["member_gene"], sets))
+    assert_same(found.sel(set=sets, gene=sets), expected.sel(set=sets, gene=sets))

@@ -76,7 +76,7 @@ def test_batches_of_sets_shrink_to_the_budget(fitted, study_options, tmp_path):
 
 def test_a_set_that_cannot_fit_is_refused_before_the_variants_are_scanned(fitted, monkeypatch):
     out, tests = fitted
-    monkeypatch.setattr(scanning, "_largest_set_bytes", lambda *_: 10**9)
+    monkeypatch.setattr("bcmap.pipeline.set_scanning.task_bytes", lambda *_: 10**9)
     with pytest.raises(bcmap.AnalysisError, match=r"the set 'wide' of 300 variants needs about 1\.4 GB.*--extract"):
         bcmap.scan(out, tests=tests, resources=with_room(500))
     assert not (out / "work").exists()
