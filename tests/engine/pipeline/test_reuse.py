@@ -13,7 +13,7 @@ import bcmap
 from bcmap.association import genome
 from bcmap.kinship import grm, models
 from bcmap.pipeline import fitting, scanning
-from bcmap.selection import variants as selection
+from bcmap.selection import given as selection
 from bcmap_storage.store import writer
 from tests.support.studies import PUBLISHED, analyse, content, flags
 
@@ -72,7 +72,7 @@ def test_work_of_corrected_methods_is_never_continued_and_is_replaced_only_on_re
     with monkeypatch.context() as patch:
         patch.setattr("bcmap.results.folder._REVISIONS", {"fit": None, "scan": None})
         if not finished:
-            patch.setattr(scanning, "scan_all_sets", lambda *_: 1 / 0)
+            patch.setattr(scanning.ResultWriter, "finish", lambda *_: 1 / 0)
         with suppress(ZeroDivisionError):
             analyse(out, **options)
     parts, fits = work.pop("variants"), work.pop("fit")

@@ -198,9 +198,9 @@ def _law(scorer: Scorer, burdens: sparse.csr_array, called: np.ndarray) -> tuple
     total, squares = np.add.reduceat(values, firsts), np.add.reduceat(values**2, firsts)
     fitted = burdens @ scorer.once("covariates", lambda: np.ascontiguousarray(scorer.model.covariate_basis))
     unexplained = 1 - np.vecdot(fitted, fitted) / np.maximum(squares - total**2 / scorer.n, 1e-300)
-    size, times = called, np.ones(1)
+    size, times = float(scorer.n), np.ones(1)
     if ploidy is not None:  # The null distribution already counts a male's one allele twice.
-        size, times = called * (1 + ploidy.haploid.mean()), 1.0 + ploidy.haploid[burdens.indices]
+        size, times = size + ploidy.haploid.sum(), 1.0 + ploidy.haploid[burdens.indices]
     values, term, sums = values / times, values, [total]
     for _ in range(3):
         sums.append(np.add.reduceat(term := term * values, firsts))
@@ -213,7 +213,7 @@ def _law(scorer: Scorer, burdens: sparse.csr_array, called: np.ndarray) -> tuple
     shares /= shares.sum(axis=1, keepdims=True)
     levels /= np.sqrt(np.vecdot(shares, levels**2))[:, None]
     first, second, third = (one / size for one in sums[:3])
-    skewness = (third - 3 * first * second + 2 * first**3) / np.maximum(second - first**2, 1e-300) ** 1.5
+    skewness = (third - 3 * first * second + 2 * first**3) / np.maximum(second - first**2, 1e-9 * second) ** 1.5
     skewness = np.maximum(skewness / np.vecdot(shares, levels**3), 0)
     frequency = np.clip((1 - skewness / np.sqrt(skewness**2 + 2)) / 2 * size / called, 1e-9, 0.49)
     return frequency, np.stack([levels, shares], axis=1), np.clip(unexplained, 1e-4, 1)
