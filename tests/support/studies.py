@@ -70,6 +70,19 @@ class MemorySource:
         return import_genotypes(self, locate(root), SERIAL)
 
 
+def imputed_counts(n_variants, n_samples, rng, steps=255):
+    """Dosages in 1/`steps`, as stored. Variants are rare or common, and certain, uncertain or missing."""
+    shape, column = (n_variants, n_samples), (n_variants, 1)
+    counts = rng.binomial(2, rng.choice([0, 0.002, 0.03, 0.4], column), shape).astype(float)
+    doubt = (
+        np.ceil(steps * rng.beta(0.4, 3, shape)) / steps * (rng.random(shape) < rng.choice([0, 0.01, 0.2, 1], column))
+    )
+    counts = np.abs(counts - doubt)
+    counts = np.where(rng.random(column) < 0.5, counts, 2 - counts)
+    counts[rng.random(shape) < rng.choice([0, 0, 0.01, 0.6], column)] = np.nan
+    return np.rint(counts * calls.DOSAGE_SCALE) / calls.DOSAGE_SCALE
+
+
 def random_counts(n_variants, n_samples, *, seed=0, missing=0.05, encoding="packed"):
     rng = np.random.default_rng(seed)
     counts = rng.binomial(2, rng.random((n_variants, 1)), (n_variants, n_samples)).astype(float)

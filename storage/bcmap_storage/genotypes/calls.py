@@ -58,12 +58,13 @@ def from_float(counts: np.ndarray, encoding: Encoding) -> np.ndarray:
 def allele_counts(stored: np.ndarray, n_samples: int) -> tuple[np.ndarray, np.ndarray]:
     """For each variant, the sum of the called allele counts and the number of called samples.
 
-    Rows are contiguous, a multiple of 8 bytes long, and zero beyond `n_samples`.
+    Rows are contiguous and zero beyond `n_samples`. Packed ones are a multiple of 8 bytes long.
     """
+    from bcmap_storage.genotypes import counts  # It needs numba, which is slow to import.
+
+    alleles, called = np.empty(len(stored)), np.full(len(stored), n_samples)
     if stored.dtype == np.uint16:
-        absent = np.count_nonzero(stored == MISSING_DOSAGE, axis=1)
-        return (stored.sum(axis=1, dtype=np.int64) - absent * MISSING_DOSAGE) / DOSAGE_SCALE, n_samples - absent
-    words = stored.view("<u8")
-    high = (words >> 1) & np.uint64(0x5555555555555555)
-    bits, highs, absent = (np.bitwise_count(x).sum(axis=1, dtype=np.int64) for x in (words, high, high & words))
-    return (bits + highs - 3 * absent).astype(np.float64), n_samples - absent
+        counts.count_dosages(stored, alleles, called)
+    else:
+        counts.count_calls(stored.view(np.uint64), alleles, called)
+    return alleles, called

@@ -1,6 +1,7 @@
 """Variants as files describe them, a row at a time."""
 
 import re
+from typing import Any
 
 import numpy as np
 
@@ -15,10 +16,15 @@ VariantRow = tuple[str, str, int, str, str]
 
 
 def variants_of(rows: list[VariantRow]) -> Variants:
-    table = np.array(rows, object).reshape(-1, 5)
-    names = {name: canonical_contig(name) for name in set(table[:, 0])}
-    contig = np.array([names[name] for name in table[:, 0]], object)
-    return Variants(contig, table[:, 2].astype(np.int64), table[:, 1], table[:, 3], table[:, 4])
+    return variants_from(*np.array(rows, object).reshape(-1, 5).T)
+
+
+def variants_from(chromosome: Any, name: Any, position: Any, effect_allele: Any, other_allele: Any) -> Variants:
+    """From the columns of `VariantRow`s."""
+    canonical = {written: canonical_contig(written) for written in set(chromosome)}
+    texts = list(map(canonical.get, chromosome)), name, effect_allele, other_allele
+    contig, *rest = (np.asarray(column, object) for column in texts)
+    return Variants(contig, np.asarray(position, np.int64), *rest)
 
 
 def parse_position(text: str) -> int:

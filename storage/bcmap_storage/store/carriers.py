@@ -12,7 +12,8 @@ from functools import partial
 
 import numpy as np
 
-from bcmap_storage.genotypes import calls
+from bcmap_storage.genotypes.bits import kernel, lowest_bit
+from bcmap_storage.genotypes.counts import LOW_BITS
 from bcmap_storage.locations import Location
 from bcmap_storage.locations.transfers import ahead
 from bcmap_storage.store.shards import ShardedCalls
@@ -33,7 +34,36 @@ def is_rare(alleles: np.ndarray, called: np.ndarray, n_samples: int) -> np.ndarr
 
 
 def _excess(alleles: np.ndarray, called: np.ndarray, n_samples: int) -> np.ndarray:
-    return np.minimum(alleles, 2 * called - alleles) + n_samples - called - (n_samples // 32 + 16)
+    return _most_carriers(alleles, called, n_samples) - (n_samples // 32 + 16)
+
+
+def _most_carriers(alleles: np.ndarray, called: np.ndarray, n_samples: int) -> np.ndarray:
+    return np.minimum(alleles, 2 * called - alleles) + n_samples - called
+
+
+@kernel
+def _list_calls(words: np.ndarray, commons: np.ndarray, n: int, lengths: np.ndarray, entries: np.ndarray) -> None:
+    n_words, end, one = (n + 31) // 32, np.uint64(0), np.uint64(1)
+    holding, last_bits = np.empty(n_words + 1, np.uint64), ~np.uint64(0) >> np.uint64(2 * (-n % 32))
+    for variant in range(len(commons)):
+        if commons[variant] == UNLISTED:
+            continue
+        row, common, first, count, before = words[variant], commons[variant], end, np.uint64(0), np.int64(0)
+        usual = LOW_BITS * np.uint64(common)
+        for i in range(n_words):  # The words that hold any, found without a branch.
+            holding[count] = i
+            count += np.uint64(row[i] != usual)
+        for word in holding[:count]:
+            bits = (row[word] ^ usual) & (last_bits if word == n_words - 1 else ~np.uint64(0))
+            bits = (bits | bits >> one) & LOW_BITS
+            while bits:
+                shift = lowest_bit(bits)
+                sample = np.int64(np.uint64(32) * word + (shift >> one))
+                while sample - before >= _LONGEST_STEP:
+                    entries[end], end, before = _LONGEST_STEP << 2 | common, end + one, before + _LONGEST_STEP
+                entries[end] = (sample - before) << 2 | np.int64(row[word] >> shift) & 3
+                end, before, bits = end + one, sample, bits & bits - one
+        lengths[variant] = end - first
 
 
 @dataclass(frozen=True)
@@ -53,22 +83,10 @@ class Lists:
         """
         excess = _excess(alleles, called, n_samples)
         commons = np.where((excess <= 0) | (excess.sum() <= 0), 2 * (alleles > called), UNLISTED).astype(np.int8)
-        rare = np.flatnonzero(commons != UNLISTED)
-        width = -(-n_samples // 4)
-        differences = rows[rare, :width]
-        differences ^= (commons[rare, None] * np.uint8(0x55)).astype(np.uint8)
-        differences[:, -1] &= 0xFF >> 2 * (-n_samples % 4)
-        places = np.flatnonzero(differences != 0)
-        codes = calls.unpack(differences.ravel()[places, None], 4).ravel()
-        found = np.flatnonzero(codes)
-        variant, sample = np.divmod(4 * places[found >> 2] + (found & 3), 4 * width)
-        steps = np.where(np.diff(variant, prepend=-1) > 0, sample, np.diff(sample, prepend=0))
-        bridges, steps = np.divmod(steps, _LONGEST_STEP)
-        entries = np.full(len(steps) + bridges.sum(), _LONGEST_STEP << 2, "<u2")
-        entries[np.arange(len(steps)) + np.cumsum(bridges)] = steps << 2 | codes[found]
-        lengths = np.bincount(rare[variant], 1 + bridges, len(rows)).astype(np.int64)
-        entries ^= np.repeat(commons, lengths).astype("<u2")
-        return cls(commons, np.cumsum(lengths) - lengths, lengths, entries)
+        most = _most_carriers(alleles, called, n_samples) + n_samples // _LONGEST_STEP
+        entries, lengths = np.empty(int(most[commons != UNLISTED].sum()), np.uint16), np.zeros(len(rows), np.int64)
+        _list_calls(rows.view(np.uint64), commons, n_samples, lengths, entries)
+        return cls(commons, np.cumsum(lengths) - lengths, lengths, entries[: lengths.sum()])
 
     @classmethod
     def concatenate(cls, parts: Sequence["Lists"]) -> "Lists":

@@ -10,7 +10,8 @@ from bcmap_storage.locking.lock import confirm
 from bcmap_storage.zarr_io.arrays import group_attributes, is_group, read_json, write_group, write_json
 
 FORMAT = "bcmap-store"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+PLAIN_FORMAT, COMPACT_FORMAT = 1, 2  # A store has the second only if it holds compact dosages.
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ class Manifest:
 
     def write(self, root: Location) -> None:
         confirm(root, afresh=True)
-        write_json(_location(root, self.version), {"format_version": FORMAT_VERSION, **asdict(self)})
+        write_json(_location(root, self.version), {"format_version": format_of(root), **asdict(self)})
 
 
 def _location(root: Location, version: int) -> Location:
@@ -99,7 +100,15 @@ def create_root(root: Location) -> None:
     elif root.is_file() or root.children():
         raise InputError(f"{root}: exists and is not a bcmap store. Choose a new or empty folder.")
     else:
-        write_group(root, {"format": FORMAT, "format_version": FORMAT_VERSION})
+        set_format(root, PLAIN_FORMAT)
+
+
+def format_of(root: Location) -> int:
+    return group_attributes(root)["format_version"]
+
+
+def set_format(root: Location, version: int) -> None:
+    write_group(root, {"format": FORMAT, "format_version": version})
 
 
 def check_format(where: Location, document: dict[str, Any], supported: int) -> None:

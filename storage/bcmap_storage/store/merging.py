@@ -20,7 +20,7 @@ def join_small_batches(store: Store, runner: Runner) -> None:
             continue
         batches = store.batches[members]
         view = GenotypeView.of(batches, np.arange(sum(batch.n_samples for batch in batches)))
-        copy = ShardedCalls.plan(where, store.encoding, len(store.variants), len(view.slots))
+        copy = ShardedCalls.plan(where, store.encoding, len(store.variants), len(view.slots), compact=view.is_compact)
         done = set(where.children())
         shards = [shard for shard in range(copy.n_shards) if copy.shard_location(shard).name not in done]
         task_bytes = copy.shard_bytes + 16 * view.chunk_variants * view.row_bytes

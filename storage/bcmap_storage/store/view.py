@@ -7,7 +7,7 @@ import numpy as np
 
 from bcmap_storage.genotypes import calls
 from bcmap_storage.store.prefetch import prefetched
-from bcmap_storage.store.shards import ShardedCalls
+from bcmap_storage.store.shards import CompactDosages, ShardedCalls
 from bcmap_storage.zarr_io.arrays import read_object
 
 
@@ -68,6 +68,10 @@ class GenotypeView:
         return self.columns[0][0].chunk_variants
 
     @property
+    def is_compact(self) -> bool:
+        return isinstance(self.columns[0][0], CompactDosages)
+
+    @property
     def row_bytes(self) -> int:
         return self.width * self.dtype.itemsize
 
@@ -78,7 +82,6 @@ class GenotypeView:
         """
         height = self.chunk_variants
         buffer = aligned_zeros((min(max(rows, height), len(variants)), self.width), self.dtype)
-        scratch = np.empty(height * max(batch.chunk_width for batch, _ in self.columns), self.dtype)
         chunk_rows, starts = np.unique(variants // height, return_index=True)
         fetched = self._fetch(chunk_rows.tolist())
         first = 0
@@ -86,12 +89,10 @@ class GenotypeView:
             if stop - first > len(buffer):
                 yield slice(first, start), buffer[: start - first]
                 first = start
-            wanted = slice(None) if stop - start == height else variants[start:stop] % height
-            left = 0
+            wanted, left = variants[start:stop].astype(np.int64) % height, 0
             for batch, columns in self.columns:
-                for _ in columns:
-                    tile = batch.decode(*next(fetched), scratch)
-                    buffer[start - first : stop - first, left : left + batch.chunk_width] = tile[wanted]
+                for column in columns:
+                    batch.decode(*next(fetched), wanted, buffer[start - first : stop - first], column, left)
                     left += batch.chunk_width
         if len(variants):
             yield slice(first, len(variants)), buffer[: len(variants) - first]

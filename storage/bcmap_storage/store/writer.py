@@ -16,7 +16,15 @@ from bcmap_storage.locations import Location
 from bcmap_storage.locking.lock import writing
 from bcmap_storage.sources.base import GenotypeSource, SurveyedSource, parts_of, reading_cost
 from bcmap_storage.store.carriers import CarrierLists, Lists, lists_location
-from bcmap_storage.store.manifest import FORMAT_VERSION, Manifest, create_root, versions
+from bcmap_storage.store.manifest import (
+    COMPACT_FORMAT,
+    PLAIN_FORMAT,
+    Manifest,
+    create_root,
+    format_of,
+    set_format,
+    versions,
+)
 from bcmap_storage.store.reader import SAMPLE_ARRAYS, VARIANT_ARRAYS, Store
 from bcmap_storage.store.shards import ShardedCalls
 from bcmap_storage.tables import Table, save_table
@@ -44,7 +52,8 @@ class Rows(Protocol):
 
 
 def source_key(source: GenotypeSource) -> str:
-    return fingerprint(source.fingerprint, FORMAT_VERSION)
+    """The same in every format, since the genotypes are."""
+    return fingerprint(source.fingerprint, PLAIN_FORMAT)
 
 
 def imported_fingerprint(source: GenotypeSource) -> str:
@@ -64,6 +73,8 @@ def import_genotypes(source: GenotypeSource, root: Location, runner: Runner) -> 
             return _imported(source, root)
         root = root.absolute()
         _survey(source, runner)
+        if source.encoding == "dosage" and not (root / "batches").children():  # Shards keep the format they began in.
+            set_format(root, COMPACT_FORMAT)
         _write_variants(source, root / "variants" / key)
         write_batch(source, root, runner, rows=source, n_variants=source.n_variants)
         for parent in ("variants", "batches"):
@@ -141,7 +152,9 @@ def _write_variants(source: GenotypeSource, group: Location) -> None:
     unplaced = 0
     for chunk, start in enumerate(range(0, size, VARIANT_CHUNK)):
         part = source.variants(start, min(start + VARIANT_CHUNK, size))
-        codes = np.array([contigs.setdefault(name, len(contigs)) for name in part.contig])
+        for name in dict.fromkeys(names := part.contig.tolist()):
+            contigs.setdefault(name, len(contigs))
+        codes = np.fromiter(map(contigs.get, names), np.int32, len(names))
         unplaced += int(np.count_nonzero(part.position == 0))
         columns = (codes, part.position, part.id, part.effect_allele, part.other_allele)
         for array, values in zip(arrays, columns, strict=True):
@@ -169,7 +182,8 @@ def write_batch(
     if is_group(group):
         return
     samples = source.samples
-    genotypes = ShardedCalls.plan(group / "calls", rows.encoding, n_variants, len(samples))
+    compact = rows.encoding == "dosage" and format_of(root) >= COMPACT_FORMAT
+    genotypes = ShardedCalls.plan(group / "calls", rows.encoding, n_variants, len(samples), compact=compact)
     counts = Array(group / "allele_counts", (n_variants, 2), "float64", genotypes.shard_variants, ("variant", "count"))
     finished = set(genotypes.location.children())
     shards = [shard for shard in range(genotypes.n_shards) if genotypes.shard_location(shard).name not in finished]

@@ -26,6 +26,11 @@ from bcmap_storage.locking.lock import confirm
 TEXT = "string"
 BYTES_CODEC = {"name": "bytes", "configuration": {"endian": "little"}}
 CHECKSUM_CODEC = {"name": "crc32c"}
+_ENTROPY_BLOCK = 1 << 17
+ENTROPY_CODEC = {
+    "name": "blosc",
+    "configuration": {"cname": "zstd", "clevel": 1, "shuffle": "noshuffle", "typesize": 1, "blocksize": _ENTROPY_BLOCK},
+}
 _CHUNK_BYTES = 8 << 20
 _TEXT_CHUNK = 1 << 14
 _BLOSC_HEADER = 16
@@ -196,14 +201,21 @@ def compress(raw: Any, type_size: int) -> bytes:
     return frame
 
 
-def decompress(frame: np.ndarray, scratch: np.ndarray) -> np.ndarray | None:
-    """The content of a Blosc frame, in `scratch` or in place. None if it has another size than `scratch`."""
-    if int.from_bytes(frame[4:8], "little") != scratch.nbytes:
-        return None
-    if frame[2] & _BLOSC_COPIED:
-        return frame[_BLOSC_HEADER:].view(scratch.dtype)
-    blosc.decompress(frame, scratch)
-    return scratch
+def entropy_code(raw: np.ndarray) -> bytes:
+    """Blosc Zstandard. It is slow to read, so bytes that shrink by less than a third are kept as they are."""
+    frame = blosc.compress(raw, b"zstd", 1, blosc.NOSHUFFLE, _ENTROPY_BLOCK, 1)
+    if 3 * len(frame) > 2 * len(raw) and not frame[2] & _BLOSC_COPIED:
+        return blosc.compress(raw, b"zstd", 0, blosc.NOSHUFFLE, 0, 1)
+    return frame
+
+
+def content_bytes(frame: np.ndarray) -> int:
+    return int.from_bytes(frame[4:8], "little")
+
+
+def decompress(frame: np.ndarray) -> np.ndarray:
+    """The bytes in a Blosc frame, read-only, and in place if it holds them as they are."""
+    return frame[_BLOSC_HEADER:] if frame[2] & _BLOSC_COPIED else np.frombuffer(blosc.decompress(frame), np.uint8)
 
 
 def compression_codec(type_size: int) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from bcmap_storage.store.reader import Store
 from bcmap_storage.store.verify import verify_store
 from tests.support import reference
 from tests.support.interruptions import digests
-from tests.support.studies import SERIAL, MemorySource, random_counts
+from tests.support.studies import SERIAL, MemorySource, imputed_counts
 
 TESTS = Path(__file__).parents[2]
 KEPT = np.arange(128) != 7
@@ -50,11 +50,13 @@ def test_the_recipe_reads_the_kept_store(out, truth, read_genotypes):
     assert_array_equal(counts, truth["counts"][:, KEPT])
 
 
-@pytest.mark.parametrize("encoding", ["packed", "dosage"])
-def test_the_recipe_reads_a_new_store(tmp_path, read_genotypes, encoding):
-    source = MemorySource.of(random_counts(300, 261, encoding=encoding), encoding)
+@pytest.mark.parametrize("steps", [1, 255, 16384])
+def test_the_recipe_reads_a_new_store(tmp_path, monkeypatch, read_genotypes, steps):
+    monkeypatch.setattr("bcmap_storage.store.shards._MAX_CHUNK_WIDTH", 128)
+    counts = imputed_counts(300, 1261, np.random.default_rng(0), steps)
+    source = MemorySource.of(counts, "packed" if steps == 1 else "dosage")
     source.stored(tmp_path)
-    assert_array_equal(read_genotypes(tmp_path, slice(250, 290))[2], source.counts[250:290])
+    assert_array_equal(read_genotypes(tmp_path, slice(200, 290))[2], source.counts[200:290])
 
 
 @pytest.mark.parametrize(("version", "n"), [(1, 83), (None, 128)])
@@ -83,14 +85,14 @@ def test_the_kept_folder_scans_and_its_store_fits_to_the_reference_values(out, t
 
 @pytest.mark.parametrize("name", ["analysis.json", "genotypes.zarr/zarr.json", "genotypes.zarr/manifests/000003.json"])
 def test_a_newer_format_is_refused_and_left_as_it_is(out, cli, name):
-    (out / name).write_text((out / name).read_text().replace('"format_version": 1', '"format_version": 2'))
+    (out / name).write_text((out / name).read_text().replace('"format_version": 1', '"format_version": 3'))
     store, before = out / "genotypes.zarr", digests(locate(out))
     on_folder = [("scan", "--out", out), ("report", "--out", out)]
     on_store = [("info", store), ("append", "--store", store, "--refresh-frequencies")]
     for arguments in on_folder if name == "analysis.json" else on_store:
         outcome = cli(*arguments)
         assert outcome.status == 1
-        assert "format version 2 comes from a newer bcmap" in outcome.err
+        assert "format version 3 comes from a newer bcmap" in outcome.err
     assert digests(locate(out)) == before
 
 

@@ -2,7 +2,9 @@
 
 import gzip
 import pickle
-import sys
+import shutil
+import struct
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
@@ -10,7 +12,7 @@ import numpy as np
 import pgenlib
 import pyarrow as pa
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
@@ -18,7 +20,6 @@ from bcmap_storage.errors import InputError
 from bcmap_storage.genotypes import calls
 from bcmap_storage.locations import locate
 from bcmap_storage.sources.detect import open_source
-from bcmap_storage.sources.pgen import source as pgen
 from bcmap_storage.sources.pgen import variants as pgen_variants
 from tests.support.genotype_files import counts_of, rows_of, write_companions, write_pgen
 from tests.support.studies import random_counts
@@ -70,8 +71,7 @@ def with_pvar(folder, suffix, content):
 
 @pytest.mark.parametrize("encoding", ["packed", "dosage"])
 @pytest.mark.parametrize("n_samples", [1, 5, 600])
-def test_reads_what_pgenlib_writes(tmp_path, monkeypatch, encoding, n_samples):
-    monkeypatch.setattr(pgen, "_CALLS_AT_ONCE", 2000)
+def test_reads_what_pgenlib_writes(tmp_path, encoding, n_samples):
     counts = random_counts(30, n_samples, encoding=encoding)
     source = open_source([write_pgen(tmp_path / "a.pgen", counts, dosages=encoding == "dosage")])
     assert source.encoding == encoding
@@ -188,8 +188,95 @@ def test_a_psam_of_another_length(tmp_path):
         open_source([tmp_path / "a"])
 
 
-def test_without_pgenlib(tmp_path, monkeypatch):
-    path = write_pgen(tmp_path / "a.pgen", random_counts(3, 4))
-    monkeypatch.setitem(sys.modules, "pgenlib", None)
-    with pytest.raises(InputError, match=r"pip install 'bcmap\[pgen\]'"):
-        open_source([path])
+def every_kind_of_call(n, rng):
+    """Hard calls that pgenlib stores in each of its ways: whole, as one bit, as lists, and against the row before."""
+    rows = [rng.integers(0, 4, n)]
+    for usual in ([0], [2], [3], [0, 1], [0, 2], [0, 3], [1, 2], [1, 3], [2, 3], [0, 1, 2]):
+        rows.append(np.where(rng.random(n) < rng.choice([0, 0.002, 0.04]), rng.integers(0, 4, n), rng.choice(usual, n)))
+        for like in (rows[-1], np.array([2, 1, 0, 3])[rows[-1]])[: rng.integers(3)]:
+            rows.append(np.where(rng.random(n) < 0.01, rng.integers(0, 4, n), like))
+    return np.where(np.array(rows) == 3, np.nan, rows)
+
+
+def by_pgenlib(path, n):
+    with pgenlib.PgenReader(bytes(path)) as reader:
+        rows = np.empty((reader.get_variant_ct(), n))
+        for site, row in enumerate(rows):
+            reader.read_dosages(site, row)
+    return np.where(rows < 0, np.nan, rows)
+
+
+@settings(max_examples=40)
+@given(
+    n=st.integers(1, 700) | st.sampled_from([256, 257, 65_536, 65_537]),
+    track=st.sampled_from(["calls", "phase", "some phase", "dosages"]),
+    seed=st.integers(0, 999),
+)
+def test_every_kind_of_record_from_any_start(tmp_path_factory, n, track, seed):
+    rng, path = np.random.default_rng(seed), tmp_path_factory.mktemp("pgen") / "a.pgen"
+    counts = every_kind_of_call(n, rng)
+    if "phase" in track:
+        with pgenlib.PgenWriter(bytes(path), n, len(counts), hardcall_phase_present=True) as writer:
+            for row in counts:
+                alleles = np.where(np.isnan(row)[:, None], -9, row[:, None] > [1, 0]).astype(np.int32)
+                writer.append_partially_phased(alleles.ravel(), rng.random(n) < (1 if track == "phase" else 0.5))
+        write_companions(path, n, ["A"] * len(counts))
+    else:
+        blurred = rng.random(counts.shape) < rng.choice([0, 0.01, 0.4, 1], (len(counts), 1)) * (track == "dosages")
+        counts[blurred] = rng.integers(0, 32769, blurred.sum()) / 16384
+        write_pgen(path, counts, dosages=track == "dosages")
+    source, start = open_source([path]), rng.integers(len(counts))
+    assert_array_equal(by_pgenlib(path, n), counts)
+    assert_array_equal(source.genotypes(0, len(counts)), calls.from_float(counts, source.encoding))
+    assert_array_equal(counts_of(source, start), counts[start:])
+
+
+@settings(max_examples=25)
+@given(st.sampled_from([3, 4, 5, 6, 7, 17, 18, 19, 255]), st.integers(1, 900), st.sampled_from([0.005, 0.1, 1]))
+def test_sites_of_any_number_of_alleles(tmp_path_factory, size, n, share):
+    rng, path = np.random.default_rng(n), tmp_path_factory.mktemp("pgen") / "a.pgen"
+    alleles = np.where(rng.random((2, n, 2)) < share, rng.integers(0, size, (2, n, 2)), rng.integers(0, 2, (2, n, 2)))
+    with pgenlib.PgenWriter(bytes(path), n, 2, allele_ct_limit=size, hardcall_phase_present=True) as writer:
+        writer.append_alleles(np.sort(alleles[0]).astype(np.int32).ravel(), False, size)
+        writer.append_alleles(alleles[1].astype(np.int32).ravel(), True, size)
+    write_companions(path, n, [",".join("A" * alt for alt in range(1, size))] * 2)
+    expected = [(site == alt).sum(axis=1) for site in alleles for alt in range(1, size)]
+    assert_array_equal(counts_of(open_source([path])), expected)
+
+
+@pytest.mark.parametrize("mode", [2, 3, 4])
+def test_records_of_one_size(tmp_path, mode):
+    counts, path = random_counts(5, 7, encoding="packed" if mode == 2 else "dosage"), tmp_path / "a.pgen"
+    tracks = calls.from_float(np.rint(counts), "packed"), calls.from_float(counts, "dosage"), np.zeros((5, 7), "i2")
+    records = np.hstack([track.view(np.uint8) for track in tracks[: mode - 1]])
+    path.write_bytes(b"\x6c\x1b" + struct.pack("<BIIB", mode, 5, 7, 0x40) + records.tobytes())
+    write_companions(path, 7, "AAAAA")
+    assert_array_equal(counts_of(open_source([path])), counts)
+
+
+@pytest.mark.skipif(not shutil.which("plink2"), reason="plink2 is not installed")
+def test_phased_dosages_from_plink2(tmp_path):
+    rng, n = np.random.default_rng(0), 300
+    lines = ["##fileformat=VCFv4.3", '##FORMAT=<ID=HDS,Number=.,Type=Float,Description="">']
+    lines.append("\t".join(["#CHROM\tPOS\tID\tREF\tALT\tQUAL\tFILTER\tINFO\tFORMAT", *(f"s{i}" for i in range(n))]))
+    for site, share in enumerate([0, 0.01, 0.05, 0.3, 1] * 2, 1):
+        pairs = np.where(rng.random((n, 1)) < share, rng.random((n, 2)), rng.random((n, 2)) < 0.3)
+        cells = [f"{a:.0f}{'|' if site > 5 or i % 2 else '/'}{b:.0f}:{a:.3f},{b:.3f}" for i, (a, b) in enumerate(pairs)]
+        lines.append("\t".join([f"1\t{site}\t.\tA\tG\t.\t.\t.\tGT:HDS", *cells]))
+    (tmp_path / "a.vcf").write_text("\n".join(lines) + "\n")
+    flags = ["--vcf", "a.vcf", "dosage=HDS", "--out", "a", "--threads", "1", "--memory", "640"]
+    subprocess.run(["plink2", *flags], cwd=tmp_path, check=True, capture_output=True)
+    source = open_source([tmp_path / "a.pgen"])
+    assert (source.header.block(0)[0] & 0xF0 > 0x90).any()
+    assert_array_equal(counts_of(source), by_pgenlib(tmp_path / "a.pgen", n))
+
+
+@given(st.integers(0, 999))
+def test_changed_bytes_in_any_kind_of_record_crash_nothing(tmp_path_factory, seed):
+    rng, path = np.random.default_rng(seed), tmp_path_factory.mktemp("pgen") / "a.pgen"
+    multiallelic(path, [3, 5, 2, 4], 90) if seed % 2 else write_pgen(path, every_kind_of_call(300, rng))
+    data = np.fromfile(path, np.uint8)
+    data[rng.integers(12, len(data), 3)] = rng.integers(0, 256, 3)
+    data.tofile(path)
+    with suppress(InputError):
+        assert not (counts_of(open_source([path])) > 2).any()

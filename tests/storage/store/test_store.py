@@ -71,9 +71,8 @@ def test_views_of_some_samples_and_variants(tmp_path, encoding, height):
         assert_array_equal(found, counts[np.ix_(rows, chosen)])
 
 
-@pytest.mark.parametrize("encoding", ["packed", "dosage"])
-def test_zarr_python_opens_it(tmp_path, encoding):
-    manifest = replace(SOURCE, encoding=encoding).stored(tmp_path).manifest
+def test_zarr_python_opens_it(tmp_path):
+    manifest = SOURCE.stored(tmp_path).manifest
     root = zarr.open_group(tmp_path, mode="r")
     batch, variants = root["batches"][manifest.batches[0]], root["variants"][manifest.variants]
     assert_array_equal(calls.to_float(batch["calls"][:], batch["calls"].attrs["n_samples"]), SOURCE.counts)

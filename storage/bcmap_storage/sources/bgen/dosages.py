@@ -5,7 +5,6 @@ The steps are whole-array operations that release the interpreter's lock, so thr
 
 import struct
 from collections.abc import Iterator
-from functools import cache
 
 import numpy as np
 import pyarrow as pa
@@ -13,6 +12,7 @@ from isal import isal_zlib
 
 from bcmap_storage.genotypes.calls import DOSAGE_SCALE, MISSING_DOSAGE
 from bcmap_storage.sources.bgen.records import MAX_RECORD_BYTES, UNCOMPRESSED, ZSTD, Header
+from bcmap_storage.sources.bgen.usual import decode_usual
 
 _MISSING_FLAG = 0x80
 _PLOIDY_BITS = 0x3F
@@ -24,13 +24,15 @@ def counted_alleles(n_alleles: int) -> range:
     return range(1) if n_alleles <= 2 else range(1, n_alleles)
 
 
-def decode(header: Header, n_alleles: int, data: bytes) -> np.ndarray:
-    """The dosages of `counted_alleles`, shape (rows, samples)."""
+def decode(header: Header, n_alleles: int, data: bytes, wanted: slice, out: np.ndarray) -> None:
+    """Write the dosages of the `wanted` ones of `counted_alleles` to `out`, shape (rows, samples)."""
     if header.layout == 1:
-        return _layout_1(_inflate(header.compression, data, 6 * header.n_samples))
+        out[:] = _layout_1(_inflate(header.compression, data, 6 * header.n_samples))
+        return
     if header.compression != UNCOMPRESSED:
         data = _inflate(header.compression, memoryview(data)[4:], int.from_bytes(data[:4], "little"))
-    return _layout_2(data, header.n_samples, n_alleles)
+    if n_alleles != 2 or not decode_usual(data, out):
+        out[:] = _layout_2(data, header.n_samples, n_alleles)[wanted]
 
 
 def _inflate(compression: int, data: bytes | memoryview, size: int) -> bytes:
@@ -72,9 +74,7 @@ def _layout_2(block: bytes, n: int, n_alleles: int) -> np.ndarray:
     needed = -(-int(n * stored[2] if diploid else stored[ploidy].sum()) * bits // 8)
     if len(values) != needed:
         raise ValueError(f"{len(values):,} bytes of probabilities where {needed:,} are needed; the file is damaged")
-    if diploid and n_alleles == 2 and bits == 8:
-        rows = _byte_pairs(bool(phased)).take(np.frombuffer(values, "<u2"))[None]
-    elif diploid:
+    if diploid:
         rows = _dosages(_columns(values, bits, int(stored[2]), n), n, n_alleles, 2, bool(phased), bits)
     else:
         rows = np.full((len(counted_alleles(n_alleles)), n), MISSING_DOSAGE, np.uint16)
@@ -88,13 +88,6 @@ def _layout_2(block: bytes, n: int, n_alleles: int) -> np.ndarray:
     if (invalid := rows[0] == _INVALID).any():
         raise ValueError(f"the probabilities of sample {invalid.argmax() + 1:,} sum to more than one")
     return rows
-
-
-@cache
-def _byte_pairs(phased: bool) -> np.ndarray:
-    """The dosage for each pair of 8-bit probabilities, which is how UK Biobank stores them."""
-    pairs = np.arange(1 << 16)
-    return _dosages(iter((pairs & 255, pairs >> 8)), len(pairs), 2, 2, phased, 8)[0]
 
 
 def _columns(values: memoryview, bits: int, width: int, starts: np.ndarray | int) -> Iterator[np.ndarray]:

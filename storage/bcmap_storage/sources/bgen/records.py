@@ -1,5 +1,6 @@
 """The structure of a BGEN file (Band and Marchini): its header, and the records that follow one another."""
 
+import re
 import struct
 from dataclasses import dataclass
 from typing import BinaryIO, NamedTuple
@@ -12,6 +13,8 @@ MAX_ALLELE_LENGTH = 1 << 24
 MAX_RECORD_BYTES = 1 << 30
 UNCOMPRESSED, ZLIB, ZSTD = range(3)
 _FIXED_HEADER_BYTES = 20
+_SHORT = 160
+_SITE, _LENGTH, _PLAIN = struct.Struct("<IHI"), struct.Struct("<I"), re.compile("[!-~]*")
 
 
 def is_bgen(start: bytes) -> bool:
@@ -92,6 +95,14 @@ def record_error(header: Header, number: int, offset: int, cause: object) -> Inp
 def read_record(header: Header, file: BinaryIO, number: int, offset: int) -> Record:
     """The record at `offset`, leaving `file` at its probabilities."""
     file.seek(offset)
+    if (
+        header.layout == 2
+        and (record := _short_record(file.read(_SHORT), number, offset))
+        and record.end <= header.size
+    ):
+        file.seek(record.data_at)
+        return record
+    file.seek(offset)
     try:
         if header.layout == 1 and _integer(file, 4) != header.n_samples:
             raise ValueError("its number of samples is not the header's; the file is damaged")
@@ -112,8 +123,36 @@ def read_record(header: Header, file: BinaryIO, number: int, offset: int) -> Rec
         raise record_error(header, number, offset, "its names are not UTF-8 text; the file is damaged") from None
     except ValueError as error:
         raise record_error(header, number, offset, error) from None
-    name = rsid if rsid not in ("", ".") else variant_id or "."
-    return Record(number, offset, name, chromosome, position, alleles, data_at, data_at + length)
+    return Record(number, offset, _name(variant_id, rsid), chromosome, position, alleles, data_at, data_at + length)
+
+
+def _short_record(head: bytes, number: int, offset: int) -> Record | None:
+    """Most records have two alleles and short, plain names, and are read several times as fast from one piece."""
+    try:
+        rsid_at = head[0] + 2
+        chromosome_at = rsid_at + head[rsid_at] + 2
+        position_at = chromosome_at + head[chromosome_at] + 2
+        position, n_alleles, length = _SITE.unpack_from(head, position_at)
+        second_at = position_at + 14 + length
+        end = second_at + _LENGTH.unpack_from(head, second_at - 4)[0]
+        (size,), text = _LENGTH.unpack_from(head, end), head.decode("latin-1")
+    except (IndexError, struct.error):
+        return None
+    variant_id, rsid, chromosome = (
+        text[2:rsid_at],
+        text[rsid_at + 2 : chromosome_at],
+        text[chromosome_at + 2 : position_at],
+    )
+    first, second = text[position_at + 10 : second_at - 4], text[second_at:end]
+    names = f"{variant_id}{rsid}{chromosome}{first}{second}"
+    if n_alleles != 2 or head[1] or head[rsid_at + 1] or head[chromosome_at + 1] or not _PLAIN.fullmatch(names):
+        return None
+    alleles, data_at = [first or ".", second or "."], offset + end + 4
+    return Record(number, offset, _name(variant_id, rsid), chromosome, position, alleles, data_at, data_at + size)
+
+
+def _name(variant_id: str, rsid: str) -> str:
+    return rsid if rsid not in ("", ".") else variant_id or "."
 
 
 def _integer(file: BinaryIO, width: int) -> int:

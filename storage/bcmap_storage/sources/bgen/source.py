@@ -65,9 +65,9 @@ class BgenSource(SurveyedSource[RecordIndex]):
                 try:
                     if len(data) < record.end - record.data_at:
                         raise ValueError("the file ends here; it is cut short")
-                    part = decode(self.header, len(record.alleles), data)[wanted]
+                    part = rows[done : done + wanted.stop - wanted.start]
+                    decode(self.header, len(record.alleles), data, wanted, part)
                 except ValueError as error:
                     raise record_error(self.header, record.number, record.offset, error) from None
-                rows[done : done + len(part)] = part
                 done += len(part)
         return rows

@@ -1,4 +1,4 @@
-"""What pgenlib does not tell of a `.pgen`: whether it is whole, holds dosages, and where it is multi-allelic."""
+"""The header of a `.pgen`: the kind and place of each record."""
 
 import struct
 from dataclasses import dataclass
@@ -7,15 +7,14 @@ import numpy as np
 
 from bcmap_storage.errors import InputError
 from bcmap_storage.locations import Location
+from bcmap_storage.sources.pgen.records import DOSAGE_TRACKS, MULTIALLELIC
 
 MAGIC = b"\x6c\x1b"
 _START_BYTES = 12
-_BLOCK = 1 << 16
-_FIXED_BITS = {0x02: 2, 0x03: 18, 0x04: 34}
-"""The storage modes whose records all have one size, and the bits of a sample in each."""
+BLOCK_RECORDS = 1 << 16
+_FIXED = {0x02: (2, 0x00), 0x03: (18, 0x40), 0x04: (34, 0xC0)}
+"""The storage modes whose records are all alike: the bits of a sample in each, and their kind."""
 _VARIABLE = (0x10, 0x11)
-_DOSAGE_TRACKS = 0x60
-_MULTIALLELIC_TRACK = 0x08
 
 
 @dataclass(frozen=True)
@@ -42,7 +41,7 @@ class PgenHeader:
         if len(start) < _START_BYTES:
             raise InputError(f"{location}: the header is cut short.")
         header = cls(location, *struct.unpack_from("<BIIB", start, 2))
-        if header.mode not in (*_FIXED_BITS, *_VARIABLE):
+        if header.mode not in (*_FIXED, *_VARIABLE):
             raise InputError(
                 f"{location}: storage mode {header.mode:#04x} cannot be read. Rewrite it with `plink2 --make-pgen`."
             )
@@ -51,39 +50,51 @@ class PgenHeader:
         return header
 
     def contents(self) -> Contents:
-        if self.mode in _VARIABLE:
-            return self._variable_contents()
-        width = -(-self.n_samples * _FIXED_BITS[self.mode] // 8)
-        self._check_size(_START_BYTES + self._flag_bytes(self.n_records) + self.n_records * width)
-        return Contents(np.full(self.n_records, _FIXED_BITS[self.mode] > 2), np.empty(0, np.int64))
+        """Reads the whole header, and checks it against the file's size."""
+        end, dosages, multiallelic = None, [], []
+        for first in range(0, self.n_records, BLOCK_RECORDS):
+            kinds, offsets = self.block(first // BLOCK_RECORDS)
+            if end not in (None, offsets[0]):
+                raise self._damaged(first)
+            dosages.append(kinds & DOSAGE_TRACKS > 0)
+            multiallelic.append(first + np.flatnonzero(kinds & MULTIALLELIC))
+            end = int(offsets[-1])
+        self._check_size(end or 0)
+        return Contents(np.concatenate(dosages), np.concatenate(multiallelic))
+
+    def block(self, number: int) -> tuple[np.ndarray, np.ndarray]:
+        """The kinds of a block's records, and the offsets of each and of the block's end.
+
+        The header has the offset of each block, then for each block its records' kinds and their lengths.
+        """
+        first = number * BLOCK_RECORDS
+        count = min(BLOCK_RECORDS, self.n_records - first)
+        if self.mode in _FIXED:
+            (bits, kind), start = _FIXED[self.mode], _START_BYTES + self._flag_bytes(self.n_records)
+            width = -(-self.n_samples * bits // 8)
+            return np.full(count, kind, np.uint8), start + np.arange(first, first + count + 1) * width
+        if self.control & 0x38:
+            raise InputError(f"{self.location}: its header cannot be read. Rewrite it with `plink2 --make-pgen`.")
+        kind_bits, length_bytes = 8 if self.control & 4 else 4, (self.control & 3) + 1
+        at = _START_BYTES + 8 * -(-self.n_records // BLOCK_RECORDS)
+        at += first * kind_bits // 8 + first * length_bytes + self._flag_bytes(first)
+        kind_bytes = -(-count * kind_bits // 8)
+        block = np.frombuffer(self._read(at, kind_bytes + count * length_bytes), np.uint8)
+        offset = int.from_bytes(self._read(_START_BYTES + 8 * number, 8), "little")
+        if not at + len(block) + self._flag_bytes(count) <= offset < 1 << 62:
+            raise self._damaged(first)
+        kinds = block[:kind_bytes].copy()
+        if kind_bits == 4:
+            kinds = np.column_stack([kinds & 15, kinds >> 4]).ravel()[:count]
+        lengths = block[kind_bytes:].reshape(count, -1) @ 256 ** np.arange(length_bytes)
+        return kinds, np.cumsum(np.append(offset, lengths))
 
     def _flag_bytes(self, n_records: int) -> int:
         """A bit for each record says whether its REF is provisional, unless all agree."""
         return -(-n_records // 8) if self.control >> 6 == 3 else 0
 
-    def _variable_contents(self) -> Contents:
-        """The header has the offset of each block of records, then for each block their types and their lengths."""
-        if self.control & 0x38:
-            raise InputError(f"{self.location}: its header cannot be read. Rewrite it with `plink2 --make-pgen`.")
-        type_bits, length_bytes = 8 if self.control & 4 else 4, (self.control & 3) + 1
-        firsts = range(0, self.n_records, _BLOCK)
-        offsets = np.frombuffer(self._read(_START_BYTES, 8 * len(firsts)), "<u8").tolist()
-        at, end, dosages, multiallelic = _START_BYTES + 8 * len(firsts), offsets[0], [], []
-        for first, offset in zip(firsts, offsets, strict=True):
-            count = min(_BLOCK, self.n_records - first)
-            type_bytes = -(-count * type_bits // 8)
-            block = np.frombuffer(self._read(at, type_bytes + count * length_bytes), np.uint8)
-            at += len(block) + self._flag_bytes(count)
-            if offset != end or offset < at:
-                raise InputError(f"{self.location}: the header is damaged at variant {first + 1:,}.")
-            types = block[:type_bytes]
-            if type_bits == 4:
-                types = np.column_stack([types & 15, types >> 4]).ravel()[:count]
-            dosages.append(types & _DOSAGE_TRACKS > 0)
-            multiallelic.append(first + np.flatnonzero(types & _MULTIALLELIC_TRACK))
-            end += int((block[type_bytes:].reshape(count, -1) @ 256 ** np.arange(length_bytes)).sum())
-        self._check_size(end)
-        return Contents(np.concatenate(dosages), np.concatenate(multiallelic))
+    def _damaged(self, record: int) -> InputError:
+        return InputError(f"{self.location}: the header is damaged at variant {record + 1:,}.")
 
     def _read(self, start: int, length: int) -> bytes:
         if len(data := self.location.read(start, length)) < length:

@@ -1,9 +1,8 @@
-"""PLINK 2 filesets: `.pgen`, `.pvar` and `.psam`, through pgenlib. The effect allele is ALT."""
+"""PLINK 2 filesets: `.pgen`, `.pvar` and `.psam`. The effect allele is ALT."""
 
-import os
-import threading
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,14 +12,13 @@ from bcmap_storage.fingerprint import fingerprint
 from bcmap_storage.genotypes import calls
 from bcmap_storage.locations import Location, input_file
 from bcmap_storage.sources.base import Samples, Variants
-from bcmap_storage.sources.pgen.header import PgenHeader
+from bcmap_storage.sources.pgen import records
+from bcmap_storage.sources.pgen.header import BLOCK_RECORDS, PgenHeader
 from bcmap_storage.sources.pgen.variants import Pvar
 from bcmap_storage.sources.plink import companion
 from bcmap_storage.sources.sample_files import check_count, read_psam
-from bcmap_storage.sources.staging import local_copy, required
 
-_CALLS_AT_ONCE = 1 << 18
-_thread = threading.local()
+_BLOCKS_KEPT = 16
 
 
 @dataclass(frozen=True)
@@ -52,7 +50,6 @@ class PgenSource:
 
     @classmethod
     def open(cls, pgen: Location) -> "PgenSource":
-        required("pgenlib", "pgen")
         header = PgenHeader.read(input_file(pgen).absolute())
         pvar, psam = companion(pgen, ".pvar", ".pvar.zst", ".pvar.gz", ".bim"), companion(pgen, ".psam", ".fam")
         samples = read_psam(psam)
@@ -62,7 +59,7 @@ class PgenSource:
 
     def __getstate__(self) -> dict[str, Any]:
         """Workers get the layout, which is all that genotypes need, and not the temporary file of variants."""
-        return {name: value for name, value in vars(self).items() if name != "_table"}
+        return {name: value for name, value in vars(self).items() if name not in ("_table", "_block")}
 
     @property
     def description(self) -> str:
@@ -86,10 +83,10 @@ class PgenSource:
                 "The two do not belong together."
             )
         split = np.array(table.split_sites, np.int64)
-        if len(unreadable := split[contents.dosages[split]]):  # pgenlib would end the process.
+        if len(unreadable := split[contents.dosages[split]]):
             raise InputError(
                 f"{self.description}, variant {unreadable[0] + 1:,}: it has dosages and several ALT alleles, which "
-                "pgenlib cannot read. Split such sites with `bcftools norm -m-` before making the .pgen."
+                "cannot be read. Split such sites with `bcftools norm -m-` before making the .pgen."
             )
         sites = np.repeat(split, np.array(table.split_counts, np.int64) - 1)
         return _Layout("dosage" if contents.dosages.any() else "packed", sites + np.arange(1, len(sites) + 1))
@@ -105,48 +102,42 @@ class PgenSource:
     def variants(self, start: int, stop: int) -> Variants:
         return self._table.variants(start, stop)
 
+    @cached_property
+    def _block(self) -> Callable[[int], tuple[np.ndarray, np.ndarray]]:
+        return lru_cache(_BLOCKS_KEPT)(self.header.block)
+
     def genotypes(self, start: int, stop: int) -> np.ndarray:
-        n, packed, rows = self.header.n_samples, self.encoding == "packed", np.arange(start, stop)
-        sites = self._layout.sites(rows)
-        wanted = list(zip(sites.tolist(), (rows - self._layout.first_rows(sites) + 1).tolist(), strict=True))
+        n, layout, rows = self.header.n_samples, self._layout, np.arange(start, stop)
+        sites = layout.sites(rows)
+        first_rows = layout.first_rows(sites)
+        wanted = np.column_stack([sites, rows - first_rows + 1, layout.first_rows(sites + 1) - first_rows])
         result = np.empty((len(rows), -(-n // calls.SAMPLES_PER_ELEMENT[self.encoding])), calls.DTYPES[self.encoding])
-        step = min(max(_CALLS_AT_ONCE // n, 1), len(rows))
-        buffer = np.empty((step, n), np.int8 if packed else np.float32)
-        read = self._reader().read if packed else self._reader().read_dosages
-        for first in range(0, len(rows), step):
-            part = buffer[: len(rows) - first]
-            for values, (site, allele) in zip(part, wanted[first : first + step], strict=True):
-                try:
-                    read(site, values, allele)
-                except RuntimeError as error:
-                    raise self._damaged(site, f"pgenlib cannot read it ({error})") from None
-            if packed:
-                result[first : first + step] = calls.pack(part.view(np.uint8) & 3)  # Missing is -9, which gives 3.
-            elif part.max() > 2:
-                raise self._damaged(wanted[first + int(part.max(axis=1).argmax())][0], "a dosage is above 2")
-            else:
-                part *= calls.DOSAGE_SCALE
-                result[first : first + step] = np.maximum(part, -1, out=part).astype(np.int32)  # -1 wraps to missing.
+        edges = np.flatnonzero(np.diff(sites // BLOCK_RECORDS)) + 1
+        for part, out in zip(np.split(wanted, edges), np.split(result, edges), strict=True):
+            if len(part):
+                self._decode(part, out)
         return result
 
-    def _damaged(self, site: int, cause: str) -> InputError:
-        _thread.key = None  # A reader that has failed may hold half a record.
-        return InputError(f"{self.description}, variant {site + 1:,}: {cause}; the file is damaged.")
-
-    def _reader(self) -> Any:
-        """A reader serves one thread and holds an index of its whole file, so each thread keeps only its latest."""
-        key = (os.getpid(), self.description, self.fingerprint)
-        if getattr(_thread, "key", None) != key:
-            _thread.key = _thread.reader = offsets = None
-            if len(self._layout.extra_rows):
-                sites = np.arange(self.header.n_records + 1)
-                offsets = (self._layout.first_rows(sites) + sites).astype(np.uintp)
-            path = os.fsencode(local_copy(self.header.location))
-            try:
-                _thread.reader = required("pgenlib", "pgen").PgenReader(
-                    path, self.header.n_samples, self.header.n_records, allele_idx_offsets=offsets
-                )
-            except (RuntimeError, MemoryError) as error:
-                raise InputError(f"{self.description}: pgenlib cannot open it: {str(error).strip()}") from None
-            _thread.key = key
-        return _thread.reader
+    def _decode(self, wanted: np.ndarray, out: np.ndarray) -> None:
+        """Rows of one block of records, as `records.decode` takes them."""
+        block, first = divmod(int(wanted[0, 0]), BLOCK_RECORDS)
+        (kinds, offsets), last = self._block(block), int(wanted[-1, 0]) % BLOCK_RECORDS
+        base = first
+        while base and records.is_ld_compressed(kinds[base]):
+            base -= 1
+        data = self.header.location.read(int(offsets[base]), size := int(offsets[last + 1] - offsets[base]))
+        if len(data) < size:
+            raise InputError(f"{self.description}: the file ends before variant {wanted[-1, 0] + 1:,} does.")
+        skipped = block * BLOCK_RECORDS + base
+        outs = [out if out.dtype == dtype else np.empty((0, 0), dtype) for dtype in (np.uint8, np.uint16)]
+        record, fault = records.decode(
+            np.frombuffer(data, np.uint8),
+            offsets[base : last + 2] - offsets[base],
+            kinds[base : last + 1],
+            wanted - [skipped, 0, 0],
+            self.header.n_samples,
+            *outs,
+        )
+        if fault:
+            cause = records.FAULTS[fault]
+            raise InputError(f"{self.description}, variant {skipped + record + 1:,}: {cause}; the file is damaged.")

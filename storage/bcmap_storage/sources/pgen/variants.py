@@ -7,7 +7,7 @@ import threading
 import weakref
 from array import array
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from typing import Any, BinaryIO, cast
 
@@ -18,7 +18,7 @@ from isal import isal_zlib
 from bcmap_storage.errors import InputError
 from bcmap_storage.locations import Location
 from bcmap_storage.sources.base import Variants
-from bcmap_storage.sources.variant_rows import VariantRow, parse_position, variants_of
+from bcmap_storage.sources.variant_rows import VariantRow, parse_position, variants_from
 from bcmap_storage.text.lines import WHITESPACE, numbered_lines, split_fields, trim
 
 MAX_ALLELES = 255
@@ -26,6 +26,7 @@ _BLOCK_SITES = 4096
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 _COLUMNS = ("CHROM", "ID", "POS", "ALT", "REF")
 _BIM_COLUMNS = {5: (0, 1, 2, 3, 4), 6: (0, 1, 3, 4, 5)}
+_Columns = Sequence[Sequence[Any]]  # Those of a `VariantRow`.
 
 
 class Pvar:
@@ -40,45 +41,49 @@ class Pvar:
         self._lock = threading.Lock()
         self._offsets, self._first_rows = [0], [0]
         self.n_sites, self.split_sites, self.split_counts = 0, array("q"), array("q")
-        sites = _sites(location)
-        while block := list(islice(sites, _BLOCK_SITES)):
-            rows = self._split(block)
+        for sites in _sites(location):
+            contig, name, position, *alleles = self._split(sites)
+            block = np.array(position, np.int64), *("\n".join(texts) for texts in (contig, name, *alleles))
             try:
-                self._spool.write(isal_zlib.compress(pickle.dumps(rows), 1))
+                self._spool.write(isal_zlib.compress(pickle.dumps(block), 1))
                 self._spool.flush()
             except OSError as error:
                 raise InputError(f"{location}: cannot write its temporary copy (see TMPDIR): {error}") from error
             self._offsets.append(self._spool.tell())
-            self._first_rows.append(self._first_rows[-1] + len(rows))
+            self._first_rows.append(self._first_rows[-1] + len(name))
 
-    def _split(self, sites: list[VariantRow]) -> list[VariantRow]:
+    def _split(self, sites: _Columns) -> _Columns:
+        first, self.n_sites = self.n_sites, self.n_sites + len(sites[0])
+        if "," not in "".join(sites[3]):
+            return sites
         rows = []
-        for index, site in enumerate(sites, self.n_sites):
+        for index, site in enumerate(zip(*sites, strict=True), first):
             if "," in site[3]:
                 rows += [(*site[:3], alternative, site[4]) for alternative in site[3].split(",")]
                 self.split_sites.append(index)
                 self.split_counts.append(site[3].count(",") + 1)
             else:
                 rows.append(site)
-        self.n_sites += len(sites)
-        return rows
+        return list(zip(*rows, strict=True))
 
     def variants(self, start: int, stop: int) -> Variants:
         first, last = (bisect_right(self._first_rows, row) - 1 for row in (start, stop - 1))
-        rows = []
         with self._lock:
             self._spool.seek(self._offsets[first])
-            for length in np.diff(self._offsets[first : last + 2]).tolist():
-                rows += pickle.loads(isal_zlib.decompress(self._spool.read(length)))
-        return variants_of(rows[start - self._first_rows[first] : stop - self._first_rows[first]])
+            lengths = np.diff(self._offsets[first : last + 2]).tolist()
+            blocks = [pickle.loads(isal_zlib.decompress(self._spool.read(length))) for length in lengths]
+        positions, *texts = zip(*blocks, strict=True)
+        wanted = slice(start - self._first_rows[first], stop - self._first_rows[first])
+        contig, name, *alleles = ("\n".join(parts).split("\n")[wanted] for parts in texts)
+        return variants_from(contig, name, np.concatenate(positions)[wanted], *alleles)
 
 
-def _sites(location: Location) -> Iterator[VariantRow]:
+def _sites(location: Location) -> Iterator[_Columns]:
     lines = numbered_lines(_Unzstd(location) if location.read(0, 4) == _ZSTD_MAGIC else location)
     for number, line in lines:
         fields = [field.upper().removeprefix("#") for field in _fields(line)]
         if "CHROM" in fields and not line.startswith("##"):
-            yield from _rows(location, lines, _named_columns(f"{location}, line {number}", fields), len(fields))
+            yield from _blocks(location, lines, _named_columns(f"{location}, line {number}", fields), len(fields))
         elif fields and not trim(line).lstrip('"').startswith("#"):
             if len(fields) not in _BIM_COLUMNS:
                 raise InputError(
@@ -87,7 +92,7 @@ def _sites(location: Location) -> Iterator[VariantRow]:
                 )
             if len(fields) == 5 and fields[1].isdigit() and not fields[2].isdigit():
                 raise InputError(f"{location}, line {number}: the heading '#CHROM POS ID REF ALT' is missing above it.")
-            yield from _rows(location, chain([(number, line)], lines), _BIM_COLUMNS[len(fields)], len(fields))
+            yield from _blocks(location, chain([(number, line)], lines), _BIM_COLUMNS[len(fields)], len(fields))
 
 
 def _fields(line: str) -> list[str]:
@@ -101,8 +106,31 @@ def _named_columns(place: str, names: list[str]) -> tuple[int, ...]:
     return tuple(names.index(name) for name in _COLUMNS)
 
 
-def _rows(
+def _blocks(
     location: Location, lines: Iterator[tuple[int, str]], columns: tuple[int, ...], width: int
+) -> Iterator[_Columns]:
+    while block := list(islice(lines, _BLOCK_SITES)):
+        sites = _plain_columns([line for _, line in block], columns, width)
+        if sites := sites or list(zip(*_rows(location, block, columns, width), strict=True)):
+            yield sites
+
+
+def _plain_columns(lines: list[str], columns: tuple[int, ...], width: int) -> _Columns:
+    """What `_rows` would give, several times as fast; or nothing, if any line needs its care."""
+    text = " \0 ".join(lines)  # No line holds a zero.
+    cells = text.split()
+    if not text.isascii() or '"' in text or "\t\t" in text:
+        return []
+    if len(cells) != len(lines) * (width + 1) - 1 or set(cells[width :: width + 1]) - {"\0"}:
+        return []
+    contig, name, position, alternatives, reference = (cells[column :: width + 1] for column in columns)
+    if not "".join(position).isdigit() or max(map(len, position)) > 15 or "," in "".join(alternatives):
+        return []
+    return contig, name, list(map(int, position)), alternatives, reference
+
+
+def _rows(
+    location: Location, lines: Iterable[tuple[int, str]], columns: tuple[int, ...], width: int
 ) -> Iterator[VariantRow]:
     contig, name, position, alternatives, reference = columns
     for number, line in lines:
