@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from bcmap.options import Data
 
 
-_MODULES = dict.fromkeys(("run", "fit", "scan", "report"), "pipeline.commands")
+_MODULES = dict.fromkeys(("run", "fit", "scan", "report", "skipped"), "pipeline.commands")
 _MODULES |= dict.fromkeys(("import", "append", "info"), "pipeline.storing")
 _MODULES |= {"demo": "pipeline.demo", "simulate": "pipeline.simulating", "heritability": "heritability.command"}
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import MISSING, dataclass, field, fields
 from decimal import Decimal
@@ -38,6 +39,11 @@ def flag_field(
 
 def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
+
+
+def is_pattern(name: str) -> bool:
+    """Whether a trait's name stands for several, unless a column has just that name."""
+    return name == "all" or any(mark in name for mark in "*?[")
 
 
 def several(value: Any) -> tuple[Any, ...]:
@@ -114,7 +120,10 @@ class Model(TableFormat, GenotypeFormat):
     """The data and the null model. Names are a sequence of strings, or one string with commas."""
 
     genotypes: Data | Sequence[Path] = flag_field(MISSING, "A store, or genotype files (repeat, or quote a *).", list)
-    traits: Sequence[str] = flag_field(MISSING, "Traits to test together, separated by commas.", tuple)
+    traits: Sequence[str] = flag_field(
+        MISSING, "Traits to test, separated by commas; patterns such as 'ldl_*'; or all.", tuple
+    )
+    each: bool = flag_field(False, "Test each trait alone, with no joint test and no limit on their number.", bool)
     pheno: Data | None = flag_field(None, "Table of traits. Default: the tables imported into the store.")
     covar: Data | None = flag_field(None, "Table of covariates. Those not in it are taken from --pheno.")
     covariates: Sequence[str] = flag_field((), "Covariates. Default: all columns of --covar, if given.", tuple)
@@ -172,21 +181,25 @@ class Model(TableFormat, GenotypeFormat):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not 1 <= len(self.traits) <= MAX_TRAITS:
-            raise InputError(f"--traits takes 1 to {MAX_TRAITS} names, not {len(self.traits)}.")
-        names = [*self.traits, *self.covariates]
-        for name in names:
-            if names.count(name) > 1:
+        if not self.traits or (len(self.traits) > MAX_TRAITS and not self.each):
+            advice = " --each tests any number of traits, each alone." if self.traits else ""
+            raise InputError(f"--traits takes 1 to {MAX_TRAITS} names, not {len(self.traits)}.{advice}")
+        for name, count in Counter([*self.traits, *self.covariates]).items():
+            if count > 1:
                 raise InputError(f"{name!r} is named more than once in --traits and --covariates.")
             if re.search(r"[\t\r\n]", name):
                 raise InputError(f"The name {name!r} holds a tab or a line break, which result tables cannot.")
         for name in (*self.binary, *self.quantitative):
-            if name not in self.traits:
+            if name not in self.traits and not any(map(is_pattern, (name, *self.traits))):
                 raise InputError(f"{name!r} is declared binary or quantitative but is not among --traits.")
             if name in self.binary and name in self.quantitative:
                 raise InputError(f"{name!r} is declared both binary and quantitative.")
         if self.predictions is not None and self.kinship_model not in ("auto", "predictor"):
             raise InputError(f"--predictions applies to --kinship-model predictor, not {self.kinship_model}.")
+        others = {"--predictions": self.predictions is not None, "--estimator full": self.estimator == "full"}
+        for option, given_too in (others | {f"--model {self.model}": self.model != "bcmap"}).items():
+            if self.each and given_too:
+                raise InputError(f"{option} does not go with --each.")
         if self.model != "bcmap":
             self._check_liability()
         elif given := [name for name in ("prevalence", "h2", "seed") if getattr(self, name) is not None]:

@@ -20,11 +20,18 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 Given = dict[str, Any]
 Out = Annotated[str, typer.Option(help="The output folder.", metavar="DIR")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace another analysis in the output folder.")]
+_SKIPPED_STATUS = 3
 _STORING = {"table_format": TableFormat, "genotype_format": GenotypeFormat, "resources": Resources}
 
 
 def _storing(given: dict[str, Given]) -> dict[str, Any]:
     return {name: group(**given[name]) for name, group in _STORING.items()}
+
+
+def _exit_if_skipped(out: str) -> None:
+    if skipped := api.command("skipped")(out):
+        typer.echo(f"All is done but for {len(skipped):,} traits that could not be fitted.", err=True)
+        raise typer.Exit(_SKIPPED_STATUS)
 
 
 def _show_version(wanted: bool) -> None:
@@ -90,6 +97,7 @@ def append(
 def run(model: Given, tests: Given, resources: Given, out: Out, overwrite: Overwrite = False) -> None:
     """Fit the null model, test variants and sets, and write the report."""
     api.command("run")(Model(**model), out, Tests(**tests), Resources(**resources), overwrite=overwrite)
+    _exit_if_skipped(out)
 
 
 @app.command()
@@ -97,6 +105,7 @@ def run(model: Given, tests: Given, resources: Given, out: Out, overwrite: Overw
 def fit(model: Given, tests: Given, resources: Given, out: Out, overwrite: Overwrite = False) -> None:
     """Stop after the null model. Options for the tests are kept for `bcmap scan`."""
     api.command("fit")(Model(**model), out, Tests(**tests), Resources(**resources), overwrite=overwrite)
+    _exit_if_skipped(out)
 
 
 @app.command()
@@ -113,6 +122,7 @@ def scan(
     api.command("scan")(
         out, tests, genotypes or (), GenotypeFormat(**genotype_format), Resources(**resources), overwrite=overwrite
     )
+    _exit_if_skipped(out)
 
 
 @app.command()

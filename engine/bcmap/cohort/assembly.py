@@ -52,6 +52,17 @@ class Cohort:
             n_genetic=self.n_genetic + len(names),
         )
 
+    def of_trait(self, trait: Trait, by_rank: bool) -> tuple["Cohort", np.ndarray]:
+        """For one `trait`, whose values are in the order of the store, with those of these people who have it."""
+        members, family = ~np.isnan(values := trait.values[self.index]), FAMILIES[trait.kind]
+        values = _prepared(trait.name, family, values[members], by_rank)[:, None]
+        if len(values) < MIN_SAMPLES:
+            raise AnalysisError(f"Trait {trait.name!r} has fewer than {MIN_SAMPLES} samples.")
+        own = replace(
+            self, samples=self.samples.take(members), index=self.index[members], covariates=self.covariates[members]
+        )
+        return replace(own, trait_names=[trait.name], families=[family], traits=values), members
+
 
 def tabled_samples(table: Table) -> Samples:
     """A table's rows as the samples, for an analysis without genotypes."""
@@ -97,15 +108,13 @@ def assemble(
     index = index[pc.sort_indices(keys, [("id", "ascending"), ("family", "ascending")]).to_numpy()]
     values, families = values[index], [FAMILIES[trait.kind] for trait in traits]
     for trait, family, column in zip(traits, families, values.T, strict=True):
-        _check_trait(trait.name, family, column[~np.isnan(column)])
-        if model.inverse_normal and not family.fixed_variance:
-            column[~np.isnan(column)] = inverse_normal(column[~np.isnan(column)])
+        column[~np.isnan(column)] = _prepared(trait.name, family, column[~np.isnan(column)], model.inverse_normal)
     coded = [entry for column in covariates for entry in _code(column, index)]
     matrix = np.column_stack([np.empty((len(index), 0)), *(column for _, column in coded)])
     return Cohort(
         _with_sex(samples, covariates).take(index),
         index,
-        list(model.traits),
+        [trait.name for trait in traits],
         families,
         values,
         [name for name, _ in coded],
@@ -131,12 +140,13 @@ def inverse_normal(values: np.ndarray) -> np.ndarray:
     return ndtri((ranks[group] - 0.375) / (len(values) + 0.25))
 
 
-def _check_trait(name: str, family: TraitFamily, values: np.ndarray) -> None:
+def _prepared(name: str, family: TraitFamily, values: np.ndarray, by_rank: bool) -> np.ndarray:
     if not len(values):
         raise AnalysisError(f"Trait {name!r} is missing for every analysed sample.")
     family.check(name, values)
     if np.ptp(values) == 0:
         raise AnalysisError(f"Trait {name!r} has a single value among its {len(values):,} analysed samples.")
+    return inverse_normal(values) if by_rank and not family.fixed_variance else values
 
 
 def _code(covariate: Covariate, index: np.ndarray) -> list[tuple[str, np.ndarray]]:

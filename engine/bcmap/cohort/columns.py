@@ -3,13 +3,15 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
 from functools import cached_property
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
 from bcmap.errors import InputError
-from bcmap.options import Model, TableFormat, several
+from bcmap.options import Model, TableFormat, is_pattern, several
+from bcmap.runtime.logs import captured
 from bcmap_storage.sources.base import Samples
 from bcmap_storage.sources.memory.source import in_memory
 from bcmap_storage.store.reader import Store
@@ -60,18 +62,60 @@ def _aligned(column: Any, rows: np.ndarray) -> Any:
     return replace(column, values=np.where(rows >= 0, column.values[rows], np.nan))
 
 
-def read_columns(model: Model, store: Store | None, samples: Samples) -> tuple[list[Trait], list[Covariate]]:
-    """Values are NaN for a sample that a table lacks."""
-    options, names = table_options(model), [*model.traits, *model.covariates]
-    order = known_order(several(model.genotypes), samples)
+def _phenotype_tables(
+    model: Model, store: Store | None, samples: Samples, traits: Sequence[str], covariates: Sequence[str]
+) -> list[Table]:
+    """The latest first, with only the columns that are named."""
+    options, names, order = table_options(model), [*traits, *covariates], known_order(several(model.genotypes), samples)
     if model.pheno is not None:
-        tables = [
-            read_table(model.pheno, options, names, Labels(names if model.covar is None else model.traits, order))
-        ]
-    else:
-        tables = [load_table(group, options, names) for group in reversed(store.phenotype_groups if store else [])]
-    if not tables:
+        labels = [*model.traits, *(model.covariates if model.covar is None else ())]
+        return [read_table(model.pheno, options, names, Labels(labels, order))]
+    if not (store and store.phenotype_groups):
         raise InputError("No phenotypes: give --pheno, or import a table into the store with `bcmap import --pheno`.")
+    return [load_table(group, options, names) for group in reversed(store.phenotype_groups)]
+
+
+def with_patterns_expanded(model: Model, store: Store | None, samples: Samples) -> Model:
+    """`all` and patterns in the names of traits give way to the columns that they match, but for the covariates."""
+    if not any(map(is_pattern, (*model.traits, *model.binary, *model.quantitative))):
+        return model
+    with captured():  # What is odd in the tables is said when they are read in full.
+        tables = _phenotype_tables(model, store, samples, ("X", "V1", "index"), ())
+        taken = list(model.covariates)
+        if model.covar is not None and not taken:
+            labels = Labels(_numbered_covariates(model.covar), known_order(several(model.genotypes), samples))
+            taken = list(read_table(model.covar, table_options(model), None, labels).columns)
+    columns = list(dict.fromkeys(name for table in reversed(tables) for name in table.covariate_columns()))
+
+    def matching(option: str, names: Sequence[str], among: Sequence[str]) -> list[str]:
+        found = []
+        for name in names:
+            literal = not is_pattern(name) or any(normal(name) in table.columns for table in tables)
+            if not (own := [name] if literal else [one for one in among if name == "all" or fnmatchcase(one, name)]):
+                raise InputError(f"{option}: {name!r} matches none of {listed(among, 12)}.")
+            found += own
+        return list(dict.fromkeys(found))
+
+    traits = matching("--traits", model.traits, [name for name in columns if name not in map(normal, taken)])
+    log.info("--traits names %s: %s.", f"{len(traits):,}", listed(traits, 12))
+    kinds: dict[str, Any] = {kind: matching(f"--{kind}", getattr(model, kind), traits) for kind in get_args(TraitKind)}
+    return replace(model, traits=traits, **kinds)
+
+
+def read_columns(
+    model: Model,
+    store: Store | None,
+    samples: Samples,
+    names: Sequence[str] | None = None,
+    unreadable: dict[str, str] | None = None,
+) -> tuple[list[Trait], list[Covariate]]:
+    """The traits that `names` has, or all. Values are NaN for a sample that a table lacks.
+
+    With `unreadable`, a trait whose column is there but cannot be read goes in it, with the cause, and is left out.
+    """
+    options, names = table_options(model), model.traits if names is None else names
+    tables = _phenotype_tables(model, store, samples, names, model.covariates)
+    order = known_order(several(model.genotypes), samples)
     layers, preferred = [_Matched(table, samples, partial=len(tables) > 1) for table in tables], []
     covariate_names = list(model.covariates)
     if model.covar is not None:
@@ -85,10 +129,15 @@ def read_columns(model: Model, store: Store | None, samples: Samples) -> tuple[l
     kinds: dict[str, TraitKind] = dict.fromkeys(model.binary, "binary")
     kinds |= dict.fromkeys(model.quantitative, "quantitative")
     traits, covariates = [], []
-    for name in model.traits:
+    for name in names:
         table, rows = _table_with(name, layers)
-        traits.append(_aligned(table.trait(name, kinds.get(name)), rows))
-        log.info("Trait %r in %s: %s.", name, table.description, traits[-1].coding)
+        try:
+            traits.append(_aligned(table.trait(name, kinds.get(name)), rows))
+            log.info("Trait %r in %s: %s.", name, table.description, traits[-1].coding)
+        except InputError as error:
+            if unreadable is None:
+                raise
+            unreadable[name] = str(error)
     for name in covariate_names:
         table, rows = _table_with(name, preferred, layers)
         covariates.append(_aligned(table.covariate(name, name in model.categorical), rows))

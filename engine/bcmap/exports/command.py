@@ -49,6 +49,8 @@ def export_command(
             stack.enter_context(folder.logged())
         stack.enter_context(writing(root))
         source = Source(folder)
+        if source.is_each and (joint := [name for name in wanted if name in ("joint", "xlsx")]):
+            raise InputError(f"--format {joint[0]} needs a joint test, and {folder.root} was run with --each.")
         numbers = [source.traits.index(name) for name in _chosen("--traits", traits, source.traits) or source.traits]
         makers: dict[str, Callable[[], Format]] = {
             "gwas-ssf": partial(GwasSsf, source, numbers, study),

@@ -41,7 +41,7 @@ class Regenie(Format):
         test, extra = repeated("ADD", len(position)), repeated("NA", len(position))
         for trait in traits:
             rows, left_out = kept_rows(chunk, trait, {})
-            beta, error, p = (chunk[name][:, trait] for name in ("beta", "standard_error", "neg_log_10_p_trait"))
+            beta, error, p = (chunk.of_trait(name, trait) for name in ("beta", "standard_error", "neg_log_10_p_trait"))
             with np.errstate(divide="ignore", invalid="ignore"):
                 chi2 = (beta / error) ** 2
             columns = [*place, chunk.frequency(trait), *info, chunk.n(trait), test, beta, error, chi2, p, extra]

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from bcmap.association.each import TRAIT_COLUMNS
 from bcmap.errors import BcmapError
+from bcmap.results.each import TiledArray
 from bcmap.results.folder import OutputFolder
 from bcmap.results.order import RowOrder
 from bcmap.results.schema import variant_fields
@@ -23,7 +25,9 @@ class Source:
         self.attributes = group_attributes(self.results)
         self.traits: list[str] = self.model["traits"]
         names = read_json(self.results / "zarr.json")["consolidated_metadata"]["metadata"]
-        self.arrays = {name: Array.open(self.results / name) for name in names}
+        self.is_each = "each" in self.attributes
+        tiled = [column.name for column in TRAIT_COLUMNS if self.is_each]
+        self.arrays = {name: (TiledArray if name in tiled else Array).open(self.results / name) for name in names}
         self.columns = [column for column in variant_fields(self.traits) if column.array in self.arrays]
         self.n_chunks = self.arrays["chromosome"].n_chunks
 
@@ -62,18 +66,26 @@ class Chunk:
             self._columns[name] = Strings.chunk(array, index) if array.dtype == TEXT else array.read_chunk(index)
         return self._columns[name]
 
+    def of_trait(self, name: str, trait: int) -> np.ndarray:
+        if not isinstance(array := self.source.arrays[name], TiledArray):
+            return self[name][:, trait]
+        batch, column = divmod(trait, array.chunk_columns)
+        if (key := f"{name} {batch}") not in self._columns:
+            self._columns[key] = array.of_batch(batch).read_chunk(self._index)
+        return self._columns[key][:, column].astype(np.int64 if name == "n_trait" else float)
+
     def tested(self, trait: int) -> np.ndarray:
         names = "beta", "standard_error", "neg_log_10_p_trait"
-        return np.all([np.isfinite(self[name][:, trait]) for name in names], axis=0)
+        return np.all([np.isfinite(self.of_trait(name, trait)) for name in names], axis=0)
 
     def n(self, trait: int) -> np.ndarray:
         """Samples with the trait and a call. Without `n_trait`, the call rate is taken to be that of all samples."""
         if "n_trait" in self.source.arrays:
-            return self["n_trait"][:, trait].astype(np.int64)
+            return self.of_trait("n_trait", trait).astype(np.int64)
         model = self.source.model
         return np.rint(self["n"] * (model["n_per_trait"][trait] / model["n"])).astype(np.int64)
 
     def frequency(self, trait: int) -> np.ndarray:
         if "effect_allele_frequency_trait" in self.source.arrays:
-            return self["effect_allele_frequency_trait"][:, trait]
+            return self.of_trait("effect_allele_frequency_trait", trait)
         return self["effect_allele_frequency"]

@@ -72,7 +72,7 @@ class GwasSsf(Format):
         ]
         for trait in traits:
             rows, left_out = kept_rows(chunk, trait, faults)
-            beta, error, p = (chunk[name][:, trait] for name in ("beta", "standard_error", "neg_log_10_p_trait"))
+            beta, error, p = (chunk.of_trait(name, trait) for name in ("beta", "standard_error", "neg_log_10_p_trait"))
             columns = [*place, beta, error, chunk.frequency(trait), p, chunk.n(trait), *described]
             yield Lines(rows, format_rows(taken(columns, rows), b"#NA"), left_out)
 

@@ -73,6 +73,12 @@ class Block(ABC):
     def take(self, index: np.ndarray) -> "Block":
         return block_of(self.rows[index], self.groups)
 
+    def restricted(self, groups: SampleGroups) -> "Block":
+        """For `groups`, which have some of these samples in the same slots."""
+        if groups is self.groups:
+            return self
+        return block_of(self.rows.among(groups.person) if isinstance(self.rows, ListedRows) else self.rows, groups)
+
 
 class PackedBlock(Block):
     rows: np.ndarray

@@ -15,6 +15,19 @@ from bcmap.traits import TraitFamily
 _ROUNDING = 1e-14  # A covariate that varies by less than this share of its value is constant.
 
 
+def standardised_covariates(cohort: Cohort) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """After an intercept, with their centres and standard deviations. Constant ones become 0."""
+    covariates = np.column_stack([np.ones(len(cohort.samples)), cohort.covariates])
+    constant = np.ptp(covariates, axis=0) <= _ROUNDING * np.abs(covariates[0])
+    centre = np.where(constant, covariates[0], covariates.mean(axis=0))
+    centre[0] = 0
+    sd = np.where(constant, 1, covariates.std(axis=0))
+    covariates -= centre
+    covariates /= sd
+    covariates[:, 1:][:, constant[1:]] = 0
+    return covariates, centre, sd
+
+
 @dataclass(frozen=True)
 class NullData:
     """The data of the fit. Covariates and quantitative traits are standardised, so their units play no part.
@@ -37,14 +50,7 @@ class NullData:
 
     @classmethod
     def of(cls, cohort: Cohort, eigen: Eigendecomposition) -> "NullData":
-        covariates = np.column_stack([np.ones(len(cohort.samples)), cohort.covariates])
-        constant = np.ptp(covariates, axis=0) <= _ROUNDING * np.abs(covariates[0])
-        centre = np.where(constant, covariates[0], covariates.mean(axis=0))
-        centre[0] = 0
-        sd = np.where(constant, 1, covariates.std(axis=0))
-        covariates -= centre
-        covariates /= sd
-        covariates[:, 1:][:, constant[1:]] = 0
+        covariates, centre, sd = standardised_covariates(cohort)
         names = ["intercept", *cohort.covariate_names]
         designs = trait_designs(cohort, covariates, names)
         trait_centre = np.where(cohort.fixed_variance, 0, np.nanmean(cohort.traits, axis=0))

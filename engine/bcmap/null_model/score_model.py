@@ -7,12 +7,13 @@ import numpy as np
 
 from bcmap.cohort.assembly import Cohort
 from bcmap.kinship.models import ZERO_EIGENVALUE, Kinship
-from bcmap.null_model.design import independent_columns
+from bcmap.null_model.design import design_on, independent_columns
 from bcmap.null_model.fit import NullFit
 from bcmap.null_model.offsets import weights_given
 from bcmap.null_model.solver import Components
 from bcmap.polygenic.base import PolygenicModel, Prediction, WorkingTraits
 from bcmap.scoring.covariance import family_roots, null_distribution, summaries_of, whitening_of
+from bcmap.scoring.each import SharedModel, TraitModel, weights_alone
 from bcmap.scoring.model import ScoreModel, ScoreWeights, SparseRows
 
 
@@ -25,13 +26,37 @@ def working_traits(fit: NullFit) -> WorkingTraits:
 def score_model(
     cohort: Cohort, polygenic: PolygenicModel, fit: NullFit, predictions: list[Prediction], contigs: list[str]
 ) -> ScoreModel:
+    groups = _weight_groups(polygenic, fit, predictions)
+    return assemble_score_model(cohort, polygenic, fit, fit.joint.components, groups, contigs)
+
+
+def marginal_model(
+    polygenic: PolygenicModel, fit: NullFit, predictions: list[Prediction], shared: SharedModel, members: np.ndarray
+) -> TraitModel:
+    """For the one trait of `fit`, whose people are `members` of those of `shared`."""
+    data, kinship, transform = fit.data, polygenic.kinship, design_on(shared.covariates, members).transform[:, 1:]
+    weights = np.hstack([marginal for _, _, marginal in _weight_groups(polygenic, fit, predictions)])
+    variances, weights = np.vecdot(weights.T, kinship.genotype_times(weights).T), weights.T.astype(np.float32)
+    basis = shared.covariates[members] @ (transform := transform / np.sqrt(members.sum()))
+    outcome = data.families[0].outcome(
+        data.traits[:, 0], data.predictors(fit.marginal.coefficients)[:, 0], data.observed[:, 0]
+    )
+    first, clusters = weights_alone(weights[0], variances[0]), (shared.clusters_of(members), shared.rates)
+    null = null_distribution(kinship.relatives, first, basis, data.observed, [outcome], shared=clusters)
+    tails = null.heteroscedastic, null.profiles, null.cgfs[1], null.sharing_cv2
+    return TraitModel(
+        members, data.observed, weights, variances, transform, _residual_df(kinship, basis), outcome, *tails
+    )
+
+
+def _weight_groups(
+    polygenic: PolygenicModel, fit: NullFit, predictions: list[Prediction]
+) -> Iterator[tuple[np.ndarray, ...]]:
     if any(prediction.offsets is not None for prediction in predictions):
-        weights = weights_given(fit, predictions, polygenic.n_groups)
-    else:
-        weights = _solved(fit, None, 1)
-        if polygenic.n_groups and not predictions:
-            weights = chain(weights, _solved(fit, polygenic.times, polygenic.n_groups))
-    return assemble_score_model(cohort, polygenic, fit, fit.joint.components, weights, contigs)
+        return weights_given(fit, predictions, polygenic.n_groups)
+    if polygenic.n_groups and not predictions:
+        return chain(_solved(fit, None, 1), _solved(fit, polygenic.times, polygenic.n_groups))
+    return _solved(fit, None, 1)
 
 
 def _solved(

@@ -5,17 +5,20 @@ from dataclasses import replace
 from typing import Any
 
 from bcmap.cohort.genotypes import Genotypes, check_scanned_samples
+from bcmap.errors import InputError
 from bcmap.options import GenotypeFormat, Model, Path, Resources, Tests, several
+from bcmap.pipeline.each_scanning import scan_each
 from bcmap.pipeline.fitting import fit_stage
 from bcmap.pipeline.scanning import require_tested, scan_stage
 from bcmap.results.folder import OutputFolder
-from bcmap.runtime.executor import executor_for
+from bcmap.runtime.executor import Executor, executor_for
 from bcmap.runtime.logs import recorded_warnings
 from bcmap.scoring.ploidy import pseudoautosomal_ranges
 from bcmap.selection.given import SET_FILE_OPTIONS, GivenSets, given_sets
 from bcmap.selection.variants import select_variants
 from bcmap_storage.locations import input_file, locate
 from bcmap_storage.store.reader import Store, VariantTable
+from bcmap_storage.zarr_io.arrays import read_json
 
 log = logging.getLogger("bcmap")
 
@@ -24,7 +27,7 @@ def fit_command(model: Model, out: Path, tests: Tests | None, resources: Resourc
     """`tests`, if given, are kept for a later scan."""
     folder = OutputFolder(locate(out))
     with folder.logged(), executor_for(resources) as executor:
-        _try_files(tests or Tests(), model.encoding)
+        _try_files(tests or Tests(), model.encoding, model.each)
         fit_stage(model, tests or Tests(), folder, executor, overwrite=overwrite)
         record = folder.record()
         if tests not in (None, Tests()) and record.get("scan", record["fit"])["tests"] != record["fit"]["tests"]:
@@ -39,7 +42,7 @@ def run_command(model: Model, out: Path, tests: Tests, resources: Resources, *, 
     folder = OutputFolder(locate(out))
     with folder.logged(), executor_for(resources) as executor:
         with recorded_warnings() as noted:
-            sets = _try_files(tests, model.encoding)
+            sets = _try_files(tests, model.encoding, model.each)
 
         def check_scan(table: VariantTable) -> None:
             select_variants(table, replace(tests, extract=None), model.encoding)
@@ -48,8 +51,7 @@ def run_command(model: Model, out: Path, tests: Tests, resources: Resources, *, 
             noted.extend(more)
 
         store = fit_stage(model, tests, folder, executor, overwrite=overwrite, check_scan=check_scan)
-        scan_stage(store, tests, folder, executor, overwrite=overwrite, given=sets, noted=noted)
-        _conclude(folder)
+        _scan(store, tests, folder, executor, overwrite, sets, noted)
 
 
 def scan_command(
@@ -69,7 +71,7 @@ def scan_command(
         outdated = SET_FILE_OPTIONS if "sets" in changes else ()
         tests = Tests(**({name: value for name, value in last["tests"].items() if name not in outdated} | changes))
         with recorded_warnings() as noted:
-            sets = _try_files(tests, fit["model"]["encoding"])
+            sets = _try_files(tests, fit["model"]["encoding"], fit["model"].get("each", False))
         if given := several(genotypes):
             store = Genotypes.open(given, genotype_format).stored(None, folder.root / "scanned.zarr", executor)
         else:
@@ -77,21 +79,41 @@ def scan_command(
         if pinned := folder.relative(store.root) == fit["store"]:
             store = Store.open(store.root, fit.get("store_version"))
         check_scanned_samples(store, folder.root / "null_model.zarr", pinned=pinned)
-        scan_stage(store, tests, folder, executor, overwrite=overwrite, given=sets, noted=noted)
-        _conclude(folder)
+        _scan(store, tests, folder, executor, overwrite, sets, noted)
 
 
-def _try_files(tests: Tests, encoding: str | None) -> GivenSets:
+def _try_files(tests: Tests, encoding: str | None, each: bool) -> GivenSets:
     """The scan's files are tried first, so that a mistake in them does not cost an import or a fit."""
+    if each and tests.sets is not None:
+        raise InputError(
+            "--sets does not go with --each. Without --each, genes are tested for up to 64 traits at a time."
+        )
     pseudoautosomal_ranges(tests.par)
     if tests.extract is not None:
         input_file(tests.extract)
     return given_sets(tests, encoding)
 
 
-def _conclude(folder: OutputFolder) -> None:
-    require_tested(folder)
+def _scan(
+    store: Store,
+    tests: Tests,
+    folder: OutputFolder,
+    executor: Executor,
+    overwrite: bool,
+    sets: GivenSets,
+    noted: list[str],
+) -> None:
+    if folder.require("fit")["model"].get("each"):
+        scan_each(store, tests, folder, executor, overwrite=overwrite)
+    else:
+        scan_stage(store, tests, folder, executor, overwrite=overwrite, given=sets, noted=noted)
+        require_tested(folder)
     report_command(folder.root)
+
+
+def skipped_command(out: Path) -> list[str]:
+    """The traits that --each could not fit."""
+    return list(read_json(locate(out) / "null_model.json").get("skipped", ()))
 
 
 def report_command(out: Any) -> None:

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from bcmap.cohort.assembly import Cohort, assemble
-from bcmap.cohort.columns import read_columns
+from bcmap.cohort.columns import read_columns, with_patterns_expanded
 from bcmap.cohort.condition import Conditioning
 from bcmap.cohort.genotypes import Genotypes, cache_for, warn_of_later_withdrawals
+from bcmap.cohort.many_traits import ManyTraits
 from bcmap.cohort.quality import quality_steps
 from bcmap.errors import InputError
 from bcmap.kinship.eigen import Matrix, arrays_of
@@ -24,6 +25,7 @@ from bcmap.null_model.score_model import score_model, working_traits
 from bcmap.null_model.summary import summarise, summarise_predictions
 from bcmap.null_model.warm_start import StartFiles
 from bcmap.options import Model, Tests, describe, files_of, several
+from bcmap.pipeline.each_fitting import fit_each
 from bcmap.polygenic import POLYGENIC_MODELS, PolygenicModel
 from bcmap.polygenic.imported import ImportedPredictions
 from bcmap.results.folder import OutputFolder, versions
@@ -58,13 +60,15 @@ def fit_stage(
     `check_scan` is given the variants before the fit, so that a mistake in what is to be scanned does not cost it.
     """
     log.debug("Model: %s", describe(model))
-    _check_trait_names(list(model.traits))
     with recorded_warnings() as warnings:
         genotypes = Genotypes.open(several(model.genotypes), model, model.store_version)
         samples = genotypes.samples()
-        default_store = folder.root / "genotypes.zarr"
+        model, default_store = with_patterns_expanded(model, genotypes.store, samples), folder.root / "genotypes.zarr"
+        many = ManyTraits(model, genotypes.store, samples, executor.budget) if model.each else None
+        _check_trait_names([] if many else list(model.traits))
         withdrawn = genotypes.withdrawn(default_store if model.store is None else locate(model.store))
-        assembled = partial(assemble, model, samples, *read_columns(model, genotypes.store, samples), withdrawn)
+        columns = many.survey() if many else read_columns(model, genotypes.store, samples)
+        assembled = partial(assemble, model, samples, *columns, withdrawn)
         cohort = assembled()
         if model.model != "bcmap":
             check_trait(model.model, model.prevalence or 0, cohort)
@@ -75,7 +79,7 @@ def fit_stage(
         given = None
         if model.predictions is not None:
             given = read_predictions(model.predictions, model.traits, cohort.samples, model.encoding)
-        key_for = partial(_fingerprint, model, genotypes, cohort, supplied, marker_lists, given)
+        key_for = partial(_fingerprint, model, genotypes, cohort, supplied, marker_lists, given, many)
         key, earlier = key_for(kinship_model), folder.record().get("fit", {})
         if model.kinship_model == earlier.get("model", {}).get("kinship_model") == "auto" and not overwrite:
             # `auto` once chose by the memory. An analysis that it began keeps its model.
@@ -108,7 +112,7 @@ def fit_stage(
             kept = np.flatnonzero(np.isin(candidates, cohort.index))
             supplied = None if supplied is None else supplied[np.ix_(kept, kept)]
             given = given and given.take(kept)
-        del assembled, samples, key_for
+        del assembled, columns, samples, key_for
         cohort = conditioning.applied_to(cohort)
         cache = cache_for(store, folder.root)
         held = executor.holding(_size_of(supplied) + cohort.traits.nbytes + cohort.covariates.nbytes)
@@ -120,16 +124,17 @@ def fit_stage(
         names = [f"ancestry_pc{k + 1}" for k in range(kinship.ancestry.shape[1])]
         cohort = cohort.with_genetic_covariates(names, kinship.ancestry)
         _warn_of_unused_ancestry(cohort, kinship.unused_ancestry)
-        log.info(
-            "Fitting the null model: %d traits, %d covariates.", len(cohort.trait_names), len(cohort.covariate_names)
-        )
-        choices = cohort.trait_names, model.covariates, model.condition, kinship.model
-        starts = StartFiles(cache / f"starts-{fingerprint(store.manifest.variants, choices)}", len(store.batches))
-        fit = fit_null_model(cohort, kinship.polygenic, model.estimator, starts.earlier(), kinship.families)
-        starts.keep(fit.data, fit.marginal)
+        log.info("Fitting the null model: %d traits, %d covariates.", len(model.traits), len(cohort.covariate_names))
         kind = POLYGENIC_MODELS[kinship.model] if given is None else partial(ImportedPredictions, given=given)
         polygenic = kind(kinship, executor, cache, (folder.root / "null_model.zarr" / "work").absolute())
-        summary = _save_score_model(model, cohort, polygenic, fit, store.variants, folder)
+        if many:
+            summary = fit_each(many, cohort, polygenic, store.variants.contigs, folder.root.absolute(), executor)
+        else:
+            choices = cohort.trait_names, model.covariates, model.condition, kinship.model
+            starts = StartFiles(cache / f"starts-{fingerprint(store.manifest.variants, choices)}", len(store.batches))
+            fit = fit_null_model(cohort, kinship.polygenic, model.estimator, starts.earlier(), kinship.families)
+            starts.keep(fit.data, fit.marginal)
+            summary = _save_score_model(model, cohort, polygenic, fit, store.variants, folder)
     write_json(folder.root / "null_model.json", versions() | summary | {"warnings": list(dict.fromkeys(warnings))})
     polygenic.work.delete()
     return store
@@ -214,6 +219,7 @@ def _fingerprint(
     supplied: Matrix | None,
     lists: MarkerLists,
     given: LocoPredictions | None,
+    many: ManyTraits | None,
     kinship_model: str,
 ) -> str:
     data = (
@@ -230,5 +236,6 @@ def _fingerprint(
     filters: list[Any] = [] if quality == [0, None] else [quality]
     filters += [] if lists.extract is None and lists.exclude is None else [[lists.extract, lists.exclude]]
     filters += [] if given is None else [fingerprint(given.chromosomes, list(given.values), *given.values.values())]
+    filters += [] if many is None else [[*model.traits, *many.keys.values(), model.inverse_normal]]
     liability = [] if model.model == "bcmap" else [(model.model, model.prevalence, model.h2, int(model.seed or 0))]
     return fingerprint(versions(), genotypes.fingerprint, genotypes.frequencies, *data, choices, *filters, *liability)

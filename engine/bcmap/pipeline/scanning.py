@@ -63,7 +63,7 @@ class _Job:
     guard: Callable[[], None]
 
 
-def _require_current(root: Location, key: str | None) -> None:
+def require_current(root: Location, key: str | None) -> None:
     """`key` is the scan's fingerprint if tasks can outlive the process that holds the folder's lock."""
     if key and OutputFolder(root).record().get("scan", {}).get("fingerprint") != key:
         raise StoreError(f"{root}: another analysis has taken over the folder.")
@@ -93,9 +93,9 @@ def scan_stage(
         scorers = Scorers(scorer).with_x(store, tests.par, selection.contains)
         if tests.min_info and store.encoding != "dosage":
             log.warning("--min-info has no effect: the genotypes are hard calls, and it is computed from dosages.")
-    size, held = _part_variants(selection.size, scorer.n), set_bytes(scorer, sets)
+    size, held = part_variants(selection.size, scorer.n), set_bytes(scorer, sets)
     earlier, executor = folder.record().get("scan", {}), executor.holding(scorers.bytes_needed)
-    key = _fingerprint(fit["fingerprint"], store, tests, selection, sets, size)
+    key = scan_fingerprint(fit["fingerprint"], store, tests, selection, sets, size)
     log.debug("Fingerprints: genotypes %s, scan %s.", store.fingerprint, key)
     folder.check_replaceable("scan", key, overwrite=overwrite)
     is_begun = earlier.get("fingerprint") == key  # Its finished parts then settle the size.
@@ -115,9 +115,9 @@ def scan_stage(
         log.info("Reusing the results in %s: their null model, genotypes and options are unchanged.", folder.root)
         (folder.root / "work").delete()
         return
-    root, settings = folder.root.absolute(), Settings(*(getattr(tests, field.name) for field in fields(Settings)[:-1]))
+    root, settings = folder.root.absolute(), settings_of(tests)
     writer = ResultWriter(root, root / "work", scorer.model.traits.tolist(), notes(settings), selection.size, size)
-    guard = partial(_require_current, root, None if executor.cluster is None else key)
+    guard = partial(require_current, root, None if executor.cluster is None else key)
     job = _Job(scorers, store.variants, selection, settings, writer, guard)
     parts = _parts_to_do(writer, executor)
     if len(parts) < writer.n_parts:
@@ -134,6 +134,12 @@ def scan_stage(
     writer.work.delete()
 
 
+def settings_of(tests: Tests) -> Settings:
+    return Settings(
+        **{field.name: getattr(tests, field.name) for field in fields(Settings) if hasattr(tests, field.name)}
+    )
+
+
 def require_tested(folder: OutputFolder) -> None:
     """Log the counts, and fail if there is no p-value at all."""
     results = folder.root / "results.zarr"
@@ -148,7 +154,7 @@ def require_tested(folder: OutputFolder) -> None:
         raise AnalysisError(f"Nothing could be tested: {skipped}. The rows are in {folder.root / 'variants.tsv.gz'}.")
 
 
-def _part_variants(n_variants: int, n_samples: int) -> int:
+def part_variants(n_variants: int, n_samples: int) -> int:
     """The size of a part if memory is ample: a power of two that depends only on the data."""
     wanted = max(min(_PART_GENOTYPES // n_samples, n_variants // 4, _PART_VARIANTS), _MIN_PART_VARIANTS)
     return 1 << (wanted.bit_length() - 1)
@@ -169,7 +175,9 @@ def _part_bytes(scorers: Scorers, size: int) -> int:
     return scorers.bytes_per_task + _result_bytes(size, scorers.autosomal.n_traits) + (32 << 20)
 
 
-def _fingerprint(fit: str, store: Store, tests: Tests, selection: Selection, sets: list[ResolvedSet], size: int) -> str:
+def scan_fingerprint(
+    fit: str, store: Store, tests: Tests, selection: Selection, sets: list[ResolvedSet], size: int
+) -> str:
     """Files count by what they select, not by their names."""
     unset = {name for name in _OPTIONS_COUNTED_IF_SET if getattr(tests, name) == getattr(Tests(), name)}
     options = {name: value for name, value in describe(tests).items() if name not in {*files_of(tests), *unset}}

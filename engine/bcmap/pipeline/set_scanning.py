@@ -1,6 +1,5 @@
 """The scan's sets: a task for each batch of them, and then for the variants of the significant genes."""
 
-import io
 import logging
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -23,7 +22,7 @@ from bcmap.scoring.scorer import Scorer
 from bcmap.selection.membership import ResolvedSet
 from bcmap_storage.fingerprint import fingerprint
 from bcmap_storage.locations import Location
-from bcmap_storage.zarr_io.arrays import checked, read_object, with_checksum
+from bcmap_storage.zarr_io.bundles import read_bundle, write_bundle
 
 log = logging.getLogger("bcmap")
 
@@ -129,12 +128,10 @@ def _batches(groups: list[list[ResolvedSet]], held: dict[str, float], limit: flo
 
 
 def _run_batch(job: SetJob, item: tuple[Test, str, list[ResolvedSet]]) -> Results:
-    (test, name, sets), buffer = item, io.BytesIO()
-    where = job.work / f"{name}.npz"
+    test, name, sets = item
     with suppress(StoreError):  # Absent or damaged.
-        return dict(np.load(io.BytesIO(checked(read_object(where), where).tobytes())))
+        return read_bundle(job.work / f"{name}.npz")
     results = test(job.scorers, sets, job.settings)
-    np.savez(buffer, allow_pickle=False, **results)
     job.guard()
-    where.write(with_checksum(buffer.getvalue()))
+    write_bundle(job.work / f"{name}.npz", results)
     return results

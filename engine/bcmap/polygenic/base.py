@@ -72,6 +72,14 @@ class PolygenicModel:
     def n_groups(self) -> int:
         return int(self.loco_groups()[1].max(initial=-1)) + 1
 
+    @property
+    def task_bytes(self) -> int:
+        """About what one trait's passes over the genotypes take."""
+        if (grm := self.kinship.grm) is None:
+            return 0
+        n, markers = len(self.kinship.polygenic.values), len(self.marker_contigs)
+        return grm.task_bytes(n) + (self.n_groups + 10) * (22 * n + 24 * markers)
+
     def predict(self, traits: WorkingTraits) -> list[Prediction]:
         """One for each trait, or none if the model works through `times`."""
         return []

@@ -6,6 +6,7 @@ from importlib.resources import files
 from typing import Any
 
 from bcmap.report import findings, flow, gene_findings
+from bcmap.report.each import each_sections
 from bcmap.report.genes import GeneSummary, summarise_genes
 from bcmap.report.loci import GENOME_WIDE
 from bcmap.report.markup import Html, counted, join, number, p_value, shortened, tag, with_code
@@ -25,10 +26,16 @@ def write_report(folder: Location) -> None:
     if not is_group(results):
         raise StoreError(f"{results}: no finished results to report on; run `bcmap scan` first.")
     attributes, model = group_attributes(results), read_json(folder / "null_model.json")
-    variants, sets = summarise_variants(results), summarise_sets(results)
-    for text in table_warnings(variants, sets):
-        log.warning("%s", text)
-    page = _page(model, attributes, variants, sets, summarise_genes(results))
+    if "each" in attributes:
+        title = tag("h1", counted(len(model["traits"]), "trait"), ", each tested alone")
+        footer = [_credit(model, attributes), ". Every test is in results.zarr."]
+        sections = each_sections(results, model)
+        page = _document(model["traits"], [title], model["warnings"] + attributes["warnings"], sections, footer)
+    else:
+        variants, sets = summarise_variants(results), summarise_sets(results)
+        for text in table_warnings(variants, sets):
+            log.warning("%s", text)
+        page = _page(model, attributes, variants, sets, summarise_genes(results))
     (folder / "report.html").write(page.encode(errors="replace"))
 
 
@@ -63,9 +70,10 @@ def _title(traits: list[str]) -> Html:
     return tag("h1", "Joint association with " if len(traits) > 1 else "Association with ", *names, rest)
 
 
-def _method(model: Mapping[str, Any]) -> str:
+def _credit(model: Mapping[str, Any], attributes: Mapping[str, Any]) -> str:
     name = LIABILITY_MODELS.get(model.get("model", ""))
-    return "BCMAP, from Wei (2025)" if name is None else f"{name}, from Hayeck and colleagues"
+    method = "BCMAP, from Wei (2025)" if name is None else f"{name}, from Hayeck and colleagues"
+    return f"Made by bcmap {attributes['bcmap_version']}. The method is {method}"
 
 
 def _page(
@@ -86,32 +94,37 @@ def _page(
         "What was analysed": flow.flow_section(model, attributes, variants.n_variants, sets),
         "Null model": null_model_section(model),
     }
-    sections = [(title.lower().replace(" ", "-"), title, body) for title, body in candidates.items() if body]
-    warnings = [
-        tag("li", with_code(text))
-        for text in result_warnings(model, attributes, variants) + table_warnings(variants, sets)
+    footer = [
+        _credit(model, attributes),
+        "; its permutation test is JASPER, from Mbatchou and McPeek (2024). Please cite both. ",
+        "Every row is in variants.tsv.gz",
+        ", genes.tsv" if genes else "",
+        ", sets.tsv" if sets else "",
+        " and results.zarr.",
     ]
+    top = [_title(model["traits"]), _headline(model, variants, sets, genes)]
+    warnings = result_warnings(model, attributes, variants) + table_warnings(variants, sets)
+    return _document(model["traits"], top, warnings, candidates, footer)
+
+
+def _document(
+    traits: list[str], top: list[Html], warnings: list[str], candidates: Mapping[str, Html | None], footer: list[str]
+) -> Html:
+    sections = [(title.lower().replace(" ", "-"), title, body) for title, body in candidates.items() if body]
+    items = [tag("li", with_code(text)) for text in warnings]
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
         tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
-        tag("title", "bcmap report: ", ", ".join(model["traits"])[:80]),
+        tag("title", "bcmap report: ", ", ".join(traits)[:80]),
         tag("style", Html(files(__package__).joinpath("style.css").read_text(encoding="utf-8"))),
     )
     body = tag(
         "body",
         tag("nav", tag("b", "bcmap report"), *(tag("a", title, href=f"#{anchor}") for anchor, title, _ in sections)),
-        _title(model["traits"]),
-        _headline(model, variants, sets, genes),
-        tag("div", tag("h3", "Warnings"), tag("ul", *warnings), class_="warnings") if warnings else "",
+        *top,
+        tag("div", tag("h3", "Warnings"), tag("ul", *items), class_="warnings") if items else "",
         *(tag("section", tag("h2", title), content, id=anchor) for anchor, title, content in sections),
-        tag(
-            "footer",
-            f"Made by bcmap {attributes['bcmap_version']}. The method is {_method(model)}; its permutation "
-            "test is JASPER, from Mbatchou and McPeek (2024). Please cite both. Every row is in variants.tsv.gz",
-            ", genes.tsv" if genes else "",
-            ", sets.tsv" if sets else "",
-            " and results.zarr.",
-        ),
+        tag("footer", *footer),
     )
     return join(Html("<!DOCTYPE html>\n"), tag("html", head, body, lang="en"), "\n")

@@ -27,7 +27,8 @@ def null_model_dataset(out: Path) -> xarray.Dataset:
     traits, covariates = document.pop("traits"), document.pop("covariates")
     variables = {name: (("trait",), np.array(document.pop(name))) for name in _BY_TRAIT}
     variables |= {name: (("trait",), np.array(document.pop(name), float)) for name in _NUMBERS_BY_TRAIT}
-    dataset = xarray.Dataset(variables, {"trait": traits, "other_trait": traits, "covariate": covariates})
+    dataset = xarray.Dataset(variables, {"trait": traits, "covariate": covariates})
+    dataset = dataset if document.get("each") else dataset.assign_coords(other_trait=traits)
     for name in [name for name in document if name.endswith(("correlation", "correlation_standard_error"))]:
         dataset[name] = ("trait", "other_trait"), np.array(document.pop(name), float)
     for name in ("coefficients", "coefficient_standard_errors"):

@@ -15,6 +15,7 @@ from bcmap_storage.zarr_io.arrays import TEXT
 _FREQUENCY, *_FOUND = VARIANT_COLUMNS
 _ALLELES = Column("effect_allele", TEXT), Column("other_allele", TEXT)
 _PLACE = Column("chromosome", TEXT), Column("base_pair_location", "int64")
+VARIANT_LABELS = *_PLACE, *_ALLELES, Column("variant_id", TEXT)
 VARIANTS = *_PLACE, *_ALLELES, _FREQUENCY, Column("variant_id", TEXT), *_FOUND
 P_VALUE_COLUMNS = *KernelTest.columns, *JasperSetTest.columns
 

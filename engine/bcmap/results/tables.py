@@ -55,9 +55,9 @@ class ResultWriter:
     def write_part(self, part: int, table: VariantTable, rows: np.ndarray, results: Results) -> None:
         labels = {column.name: column.labels for column in VARIANTS if column.labels} | {"note": self.notes}
         values: dict[str, Any] = results | {name: Strings.of(labels[name]).take(results[name]) for name in labels}
-        values |= _describe(table, rows)
+        values |= describe_variants(table, rows)
         text = bgzf(format_rows([field.of(values[field.array]) for field in variant_fields(self.traits)]))
-        writes = [partial(_write_column, array, part, values[name]) for name, array in self.arrays().items()]
+        writes = [partial(write_column, array, part, values[name]) for name, array in self.arrays().items()]
         together([*writes, partial((self.work / f"variants-{part}.gz").write, text)], remote=self.folder.is_remote)
         counts = {f"{name}s": _tally(labels[name], results[name]) for name in ("method", "note")}
         write_json(self.work / f"variants-{part}.json", counts)
@@ -98,7 +98,7 @@ class ResultWriter:
         return dict(zip(writes, together(writes.values(), remote=self.folder.is_remote), strict=True)) if n_rows else {}
 
 
-def _describe(table: VariantTable, rows: np.ndarray) -> dict[str, Any]:
+def describe_variants(table: VariantTable, rows: np.ndarray) -> dict[str, Any]:
     """The columns that come from the store."""
     stored = table.arrays
     reads: dict[str, Callable[[], Any]] = {
@@ -111,7 +111,7 @@ def _describe(table: VariantTable, rows: np.ndarray) -> dict[str, Any]:
     return dict(zip(reads, together(reads.values(), remote=stored["id"].location.is_remote), strict=True))
 
 
-def _write_column(array: Array, part: int, values: Any) -> None:
+def write_column(array: Array, part: int, values: Any) -> None:
     if array.dtype == TEXT:
         array.write_serialised(part, values.serialised(array.chunk_rows))
     else:

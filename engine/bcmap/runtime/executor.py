@@ -112,6 +112,24 @@ class Executor:
         return max(1, min(wanted, n_tasks, self.budget.for_data // max(task_bytes, 1)))
 
 
+class InTask(Executor):
+    """For work that is itself a task: one item after another, in the caller's thread."""
+
+    def _each(
+        self,
+        label: str,
+        function: Task,
+        shared: Any,
+        items: Sequence[Any],
+        receive: Callable[[int, Any], None],
+        task_bytes: int = 0,
+        last: Callable[[], Any] | None = None,
+    ) -> Any:
+        for number, item in enumerate(items):
+            receive(number, function(shared, item))
+        return last and last()
+
+
 def _run_here(
     cores: threading.Semaphore, function: Task, shared: Any, item: Any, finish: Callable[[Any], None]
 ) -> None:

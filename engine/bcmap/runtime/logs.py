@@ -1,6 +1,7 @@
 """Keeping what is logged: for the output folder's log, and for the warnings that the report repeats."""
 
 import logging
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -16,7 +17,26 @@ def _hide_credentials(record: logging.LogRecord) -> bool:
     return True
 
 
+def _divert(record: logging.LogRecord) -> bool:
+    if (records := getattr(_thread, "records", None)) is not None:
+        records.append(record)
+    return records is None
+
+
+_thread = threading.local()
 log.addFilter(_hide_credentials)
+for _logger in (log, logging.getLogger("bcmap.storage")):
+    _logger.addFilter(_divert)
+
+
+@contextmanager
+def captured() -> Iterator[list[logging.LogRecord]]:
+    """What this thread logs meanwhile goes to the list alone."""
+    earlier, _thread.records = getattr(_thread, "records", None), []
+    try:
+        yield _thread.records
+    finally:
+        _thread.records = earlier
 
 
 class _Recorder(logging.Handler):

@@ -62,9 +62,11 @@ def null_distribution(
     observed: np.ndarray,
     outcomes: Sequence[Outcome],
     haploid: np.ndarray | None = None,
+    shared: tuple[sparse.csr_array, np.ndarray] | None = None,
 ) -> NullDistribution:
+    """One trait that is tested alone has `shared` clusters and rates, and no joint test."""
     rarer = _rarer_class(outcomes, observed)
-    (n, n_traits), (clusters, rates) = observed.shape, allele_clusters(relatives, haploid)
+    (n, n_traits), (clusters, rates) = observed.shape, shared or allele_clusters(relatives, haploid)
     profiles, shares = {}, variance_shares(weights.marginal, relatives)
     for a, members in enumerate(observed.T):
         profile = predicted_shares(shares[:, a], covariates, members)
@@ -77,7 +79,7 @@ def null_distribution(
         {a: (marginal[:, a], profile) for a, profile in profiles.items()},
         128 * min(max(n_traits, 2), 8),
     )
-    cgfs = [ScoreCgf.of(clusters, rates, joint, np.ones(n), limit, heteroscedastic, rarer)]
+    cgfs = [] if shared else [ScoreCgf.of(clusters, rates, joint, np.ones(n), limit, heteroscedastic, rarer)]
     for a, members in enumerate(observed.T):
         own = {0: heteroscedastic[a]} if a in profiles else {}
         cgfs.append(ScoreCgf.of(clusters, rates, marginal[:, [a]], members, _OWN_JUMPS, own, rarer[:, [a]]))
@@ -87,7 +89,9 @@ def null_distribution(
         (weights.marginal / np.sqrt(weights.marginal_variance)).T,
     )
     sharing_cv2 = [_sharing_cv2(sharing, values) for values in (whitened, *own_weights[:, :, None])]
-    return NullDistribution(traits, stacked, SparseRows.of(clusters), rates, tuple(cgfs), np.array(sharing_cv2))
+    return NullDistribution(
+        traits, stacked, SparseRows.of(clusters), rates, tuple(cgfs * (2 if shared else 1)), np.array(sharing_cv2)
+    )
 
 
 def _sharing_cv2(sharing: sparse.coo_array, whitened: np.ndarray) -> float:

@@ -1,6 +1,8 @@
 """The scan's genotypes: rare variants from their lists of carriers, and the others from their chunks."""
 
+import copy
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -44,15 +46,26 @@ class GenotypeReader:
         """A power of two, so a range of this many variants lies within one shard of each batch."""
         return min(_LISTED_VARIANTS, *(lists.genotypes.shard_variants for lists in self._lists))
 
-    def blocks(self, rows: np.ndarray, alleles: np.ndarray, called: np.ndarray) -> Iterator[tuple[np.ndarray, Block]]:
+    def blocks(
+        self, rows: np.ndarray, alleles: np.ndarray, called: np.ndarray, size: int = 0
+    ) -> Iterator[tuple[np.ndarray, Block]]:
         """For ascending `rows` with these `stored_counts`, yield places among them and those variants' genotypes."""
         left = np.ones(len(rows), bool)
         for places, block in self._listed(rows, is_rare(alleles, called, self.n_stored)):
             left[places] = False
             yield places, block_of(block, self.groups)
         places = np.flatnonzero(left)
-        for part, packed in self.view.blocks(rows[places], _BLOCK_BYTES // self.view.row_bytes):
+        for part, packed in self.view.blocks(rows[places], (size or _BLOCK_BYTES) // self.view.row_bytes):
             yield places[part], self._recoded(rows[places[part]], packed)
+
+    def restricted(self, members: np.ndarray) -> "GenotypeReader":
+        """For some of the samples, in the same slots. It is for `Block.restricted`, and lists the others' calls too."""
+        own = copy.copy(self)
+        if not members.all():
+            own.samples, own.view = self.samples[members], replace(self.view, slots=self.view.slots[members])
+            own.groups = SampleGroups(own.view)
+            own.ploidy = self.ploidy and replace(self.ploidy, haploid=self.ploidy.haploid[members])
+        return own
 
     def read(self, rows: np.ndarray) -> Block:
         """The genotypes of ascending `rows`."""

@@ -11,12 +11,14 @@ from bcmap.errors import StoreError
 from bcmap.kinship.eigen import Blocks
 from bcmap.kinship.relatives import first_degree_relatives
 from bcmap.scoring.covariance import null_distribution
+from bcmap.scoring.each import SharedModel, TraitModel
 from bcmap.scoring.model import NullDistribution, ScoreModel, ScoreWeights, SparseRows, Whitening
 from bcmap.tails.cgf import ScoreCgf
 from bcmap.traits.base import Outcome
 from bcmap_storage.locations import Location
 from bcmap_storage.sources.base import Samples
 from bcmap_storage.zarr_io.arrays import is_group, load_arrays, read_json, save_arrays
+from bcmap_storage.zarr_io.bundles import read_bundle, write_bundle
 
 log = logging.getLogger("bcmap")
 
@@ -33,27 +35,52 @@ _NAMES = {
     Outcome: "family mean values fitted",
     NullDistribution: "uneven spreads clusters rates jumps wobble",
     ScoreCgf: "points rates blur cells ratios multipliers affected",
+    SharedModel: "samples covariates relatives clusters rates left_out left_out_system",
+    TraitModel: "members observed weights variances transform residual_df outcome uneven spreads jumps wobble",
 }
 
 Stored = dict[str, Any]
 
 
-def save_model(model: ScoreModel, folder: Location) -> None:
+def save_model(model: ScoreModel | SharedModel, folder: Location) -> None:
     stored = _flattened(model, "model")
     arrays = {name: stored.pop(name) for name in list(stored) if isinstance(stored[name], np.ndarray)}
     save_arrays(folder / "null_model.zarr", arrays, stored | {"model_version": MODEL_VERSION})
 
 
-def load_model(folder: Location) -> ScoreModel:
+def _load(folder: Location) -> tuple[Stored, int]:
     arrays, scalars = load_arrays(where := folder / "null_model.zarr")
     stored, version = arrays | scalars, scalars.get("model_version", 1 + ("model.published" in scalars))
     if version > MODEL_VERSION:
         raise StoreError(f"{where}: model version {version} comes from a newer bcmap. Upgrade to read it.")
+    return stored, version
+
+
+def load_model(folder: Location) -> ScoreModel:
+    stored, version = _load(folder)
     if version < 3:
         stored |= _flattened(_outcomes(stored), "model.outcome")
     if version < 2:
         stored |= _since_version_1(stored, folder)
     return _rebuilt(ScoreModel, "model", stored)
+
+
+def load_shared(folder: Location) -> SharedModel:
+    return _rebuilt(SharedModel, "model", _load(folder)[0])
+
+
+def trait_location(folder: Location, number: int) -> Location:
+    return folder / "null_model.zarr" / "traits" / f"{number}.npz"
+
+
+def save_trait(model: TraitModel, where: Location) -> None:
+    """As one object, since there may be thousands."""
+    write_bundle(where, _flattened(model, "model"))
+
+
+def load_trait(where: Location) -> TraitModel:
+    stored = {name: values if values.ndim else values.item() for name, values in read_bundle(where).items()}
+    return _rebuilt(TraitModel, "model", stored)
 
 
 def _flattened(value: Any, name: str) -> Stored:

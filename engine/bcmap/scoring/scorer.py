@@ -36,12 +36,15 @@ class _Group:
 class Scorer:
     """What it prepares is made on first use, once in each process."""
 
-    def __init__(self, model: ScoreModel, store: Store, ploidy: Ploidy | None = None) -> None:
+    def __init__(
+        self, model: ScoreModel, store: Store, ploidy: Ploidy | None = None, reader: GenotypeReader | None = None
+    ) -> None:
+        """A `reader` of the model's samples may be given if everyone has every trait."""
         self.model, (self.n, self.n_traits) = model, model.observed.shape
         patterns = {np.ones(self.n, bool).tobytes(): 0}
         self._subset_of_trait = np.array([patterns.setdefault(c.tobytes(), len(patterns)) for c in model.observed.T])
         self._subsets = np.reshape([np.frombuffer(pattern, bool) for pattern in list(patterns)[1:]], (-1, self.n)) > 0
-        self.reader = GenotypeReader(store, _place_samples(model.samples, store), list(self._subsets), ploidy)
+        self.reader = reader or GenotypeReader(store, place_samples(model.samples, store), list(self._subsets), ploidy)
         self.view, self.loco_of_contig = self.reader.view, np.zeros(len(store.variants.contigs), np.int64)
         for name, loco_group in zip(model.loco_contigs, model.loco_groups, strict=True):
             if (contig := find_contig(name, store.variants.contigs)) is not None:
@@ -125,7 +128,7 @@ class Scorer:
         return scores._replace(call_rates=call_rates, carriers=np.empty(len(call_rates), object))
 
 
-def _place_samples(samples: Samples, store: Store) -> np.ndarray:
+def place_samples(samples: Samples, store: Store) -> np.ndarray:
     """Where each of a model's samples is in the store."""
     stored = store.samples()
     present, wanted = pa.array(stored.id), pa.array(samples.id)

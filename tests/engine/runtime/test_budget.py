@@ -40,7 +40,7 @@ def peak_of(function, *arguments, **options):
 def fitted(study_options, tmp_path, monkeypatch):
     """A folder with a null model, and the options of its tests. A variant's results are reckoned at 100 kB."""
     monkeypatch.setattr("bcmap.report.write_report", lambda _: None)
-    monkeypatch.setattr(scanning, "_part_variants", lambda *_: 1024)
+    monkeypatch.setattr(scanning, "part_variants", lambda *_: 1024)
     monkeypatch.setattr(scanning, "_result_bytes", lambda n_variants, _: 100_000 * n_variants)
     options = study_options | PUBLISHED
     tests = bcmap.Tests(sets=options.pop("sets"))

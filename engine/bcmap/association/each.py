@@ -1,0 +1,107 @@
+"""Many traits, each tested alone on its own people, in one pass over the genotypes."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bcmap.association.base import Column, Settings
+from bcmap.association.filters import Reason, untestable
+from bcmap.association.marginal import MarginalTests
+from bcmap.association.spa import list_few_carriers
+from bcmap.association.variants import Results
+from bcmap.kernels.blocks import Block
+from bcmap.scoring.each import SharedModel, TraitModel
+from bcmap.scoring.ploidy import Ploidy, pseudoautosomal_ranges, x_rows
+from bcmap.scoring.reading import GenotypeReader
+from bcmap.scoring.scorer import Scorer, place_samples
+from bcmap.scoring.x_model import x_score_model
+from bcmap_storage.store.reader import Store
+
+TRAIT_COLUMNS = tuple(c._replace(dtype=c.dtype.replace("64", "32")) for c in MarginalTests.columns)
+SHARED_COLUMNS = (
+    Column("effect_allele_frequency"),
+    Column("n", "int32"),
+    Column("note", "string"),
+    Column("info", "float32"),
+)
+BLOCK_BYTES = 32 << 20  # Each trait's turn at a block has a fixed cost, so blocks are large.
+
+
+@dataclass(frozen=True)
+class Readers:
+    """Of everyone with any of the traits: for the autosomes, and for X if some have a single copy of it."""
+
+    store: Store
+    shared: SharedModel
+    autosomal: GenotypeReader
+    x: GenotypeReader | None
+
+    @classmethod
+    def of(
+        cls, shared: SharedModel, store: Store, par: Sequence[str], wanted: Callable[[np.ndarray], np.ndarray]
+    ) -> "Readers":
+        """`wanted` tells which rows are scanned."""
+        pseudoautosomal_ranges(par)
+        reader, ploidy = GenotypeReader(store, place_samples(shared.samples, store)), None
+        if wanted(x_rows(store)[0]).any():
+            sex = np.where(shared.samples.sex > 0, shared.samples.sex, store.samples().sex[reader.samples])
+            ploidy = Ploidy.of(store, reader.view, sex, par)
+        return cls(store, shared, reader, GenotypeReader(store, reader.samples, ploidy=ploidy) if ploidy else None)
+
+    def scorers(self, name: str, trait: TraitModel) -> tuple[Scorer, Scorer | None]:
+        model = self.shared.score_model(name, trait)
+        autosomal = Scorer(model, self.store, reader=self.autosomal.restricted(trait.members))
+        if self.x is None:
+            return autosomal, None
+        reader = self.x.restricted(trait.members)
+        assert reader.ploidy is not None
+        return autosomal, Scorer(x_score_model(model, reader.ploidy, reader.view), self.store, reader=reader)
+
+
+@dataclass(frozen=True)
+class TraitBatch:
+    """Each trait has a pair of scorers, as `Readers.scorers` gives them."""
+
+    readers: Readers
+    scorers: list[tuple[Scorer, Scorer | None]]
+
+    def scan(self, rows: np.ndarray, contigs: np.ndarray, settings: Settings) -> Results:
+        """`TRAIT_COLUMNS`, and `SHARED_COLUMNS` among all the people. `note` holds a `Reason` that no trait escapes."""
+        results = {c.name: c.blank(len(rows), len(self.scorers)).astype(c.dtype) for c in TRAIT_COLUMNS}
+        results |= {c.name: c.blank(len(rows), 1) for c in SHARED_COLUMNS}
+        x = self.readers.x
+        on_x = x.ploidy.covers(rows) if x and x.ploidy else np.zeros(len(rows), bool)
+        groups = np.where(on_x, -1, np.max([scorer.loco_of_contig for scorer, _ in self.scorers], axis=0)[contigs])
+        for group in np.unique(groups).tolist():
+            here, reader = np.flatnonzero(groups == group), x if x and group < 0 else self.readers.autosomal
+            for places, block in reader.blocks(rows[here], *reader.stored_counts.take(rows[here]), BLOCK_BYTES):
+                for name, values in _shared_columns(reader, block, settings).items():
+                    results[name][here[places]] = values
+                for a, (autosomal, own_x) in enumerate(self.scorers):
+                    scorer = own_x if own_x and group < 0 else autosomal
+                    tested, found = _test(scorer, int(scorer.loco_of_contig[contigs[here[0]]]), block, settings)
+                    for column, values in zip(TRAIT_COLUMNS, found, strict=True):
+                        results[column.name][here[places[tested]], a] = values[:, 0]
+        return results
+
+
+def _test(scorer: Scorer, loco_group: int, block: Block, settings: Settings) -> tuple[np.ndarray, list[np.ndarray]]:
+    own = block.restricted(scorer.reader.groups)
+    scores, test = scorer.scores(own, loco_group, settings.min_mac), MarginalTests(scorer, loco_group, settings)
+    list_few_carriers(own, scores)
+    test.see(own, scores)
+    tested = untestable(scorer, scores, settings, settings.min_mac) == Reason.NONE
+    return tested, test.results(scores.take(tested), tested)
+
+
+def _shared_columns(reader: GenotypeReader, block: Block, settings: Settings) -> Results:
+    dosages, variability = reader.view.encoding == "dosage", 1 + (reader.ploidy.haploid.mean() if reader.ploidy else 0)
+    called, total, mean = block.sums.called[:, 0], block.sums.total[:, 0], block.sums.mean
+    mac, reasons = np.minimum(total, 2 * called - total), [Reason.NO_CALLS, Reason.MONOMORPHIC, Reason.COUNT]
+    found = {"n": called, "note": np.select([called == 0, mac == 0, mac < settings.min_mac], reasons)}
+    with np.errstate(invalid="ignore", divide="ignore"):
+        found["effect_allele_frequency"] = total / (2 * called)
+        if dosages:
+            found["info"] = block.sums.centred_squares / called / (mean * (1 - mean / 2) * variability)
+    return found
