@@ -129,12 +129,12 @@ def _squares(scores, count, ends, roots, precision, z, squares):
 
 @numba.njit(fastmath=True, error_model="numpy", cache=True)
 def _statistics(places, bounds, pattern, is_lof, effects, ends, roots, precision, alleles):
-    """Shape (STEPS, columns): five statistics for two masks, three cut-offs, and each trait and all together.
+    """Shape (STEPS, columns): six statistics for two masks, three cut-offs, and each trait and all together.
 
     They stand for SKAT, the kernel test, ACAT-V, the burden and SKAT-O, and are scaled to a tail no lighter than χ²'s.
     """
     m, k = len(pattern), len(roots)
-    found, sums = np.zeros((STEPS, 2, 3, 5, k + 1), np.float32), np.empty((m, k + 1, _CHUNK), np.float32)
+    found, sums = np.zeros((STEPS, 2, 3, 6, k + 1), np.float32), np.empty((m, k + 1, _CHUNK), np.float32)
     # By mask and cut-off: the scores and count of the collapsed, and of the others; SKAT's and the kernel's sums of
     # the others' squares; and their largest square and weight.
     cells, z, squares, scores = np.empty((2, 3, 6, k + 1)), np.empty(k), np.empty(k + 1), np.empty(k + 1)
@@ -190,6 +190,13 @@ def _statistics(places, bounds, pattern, is_lof, effects, ends, roots, precision
                         found[start + t, mask, cut, 0, a] = skat / largest
                         found[start + t, mask, cut, 3, a] = squares[a]
                         found[start + t, mask, cut, 4, a] = (3 * skat + count * squares[a]) / max(3 * largest, count)
+                    if mask:  # The graded burden, in units of a loss-of-function allele.
+                        for a in range(k):
+                            scores[a] = (scores[a] + cells[0, cut, 0, a] + cells[0, cut, 1, a]) / 2
+                        count = (count + 3 * (cells[0, cut, 0, k] + cells[0, cut, 1, k])) / 4
+                        _squares(scores, count, ends, roots, precision, z, squares)
+                        for a in range(k + 1):
+                            found[start + t, mask, cut, 5, a] = squares[a]
     return found.reshape(STEPS, -1)
 
 

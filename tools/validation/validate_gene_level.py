@@ -1,6 +1,6 @@
 """Do the tests of genes hold their level at 2.5e-6? Two-phase sampling through the real fit and scan.
 
-    python tools/validation/validate_gene_level.py [SCENARIO ...] [--fits 8] [--draws 4e6] [--kept 3000]
+    python tools/validation/validate_gene_level.py [SCENARIO ...] [--fits 8] [--draws 4e6] [--kept 6000]
                                                    [--keep DIR] [--quick]
 
 Each fit is of three new traits: one with 1% cases, a log-normal and a normal one. Of its `--draws` null genes about
@@ -183,7 +183,7 @@ def main() -> None:
     parser.add_argument("scenarios", nargs="*", help=", ".join(SCENARIOS))
     parser.add_argument("--fits", type=int, default=8)
     parser.add_argument("--draws", type=float, default=4e6)
-    parser.add_argument("--kept", type=int, default=3000)
+    parser.add_argument("--kept", type=int, default=6000)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--keep", type=Path)
     parser.add_argument("--quick", action="store_true")

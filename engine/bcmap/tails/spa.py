@@ -35,8 +35,8 @@ Arrays = tuple[np.ndarray, ...]
 class Alleles:
     """For each variant: f, m and the cells' rates.
 
-    A burden's alleles differ in weight. Each of its jumps is multiplied by one of the `levels`, which are its `shares`
-    of the time and have a mean square of 1. Both have the shape (variants, levels).
+    A burden's alleles differ in weight. Each of its jumps is multiplied by one of two `levels`, which have these
+    `shares` and a mean square of 1. Both have the shape (variants, 2).
     """
 
     frequency: np.ndarray
@@ -151,7 +151,7 @@ def _maximise(
             for b in range(ends.shape[1]):
                 ends[a, b] = fixed[2][a, b] * steps[row, a]
         f, tilt, ceiling = frequency[row], tilts[row], _SEARCH_RATIO * statistic[row]
-        model = points, rates[row], fixed[1], work[2][2], ends
+        model = points, rates[row], fixed[1], work[2][2], ends, n_cells
         _place_target(model, f, copies[row], statistic[row], tilt, targets[row], free[row], work)
         best = height = gain = length = 0.0
         for iteration in range(_MAX_ITERATIONS):
@@ -224,7 +224,7 @@ def _overshoots(exponent: np.ndarray, moved: np.ndarray, length: float, certain:
 @vector_kernel
 def _evaluate(model: Arrays, f: float, m: float, tilt: np.ndarray, target: np.ndarray, work: Arrays) -> float:
     """Return t·x - K(t), and leave in `work` each jump's exponent, the gradient x - K'(t) and the Hessian K''(t)."""
-    points, rates, within_cell, continuity, ends = model
+    points, rates, within_cell, continuity, ends, n_cells = model
     size, n_points = points.shape
     exponent, shifted, present, variable = work[0][0], work[0][1], work[0][2], work[0][3]
     gradient, drift, hessian = work[1][1], work[1][2], work[2][0]
@@ -237,6 +237,8 @@ def _evaluate(model: Arrays, f: float, m: float, tilt: np.ndarray, target: np.nd
         present[j], variable[j] = m * rates[j] * chance, m * rates[j] * chance * (1 - chance)
         expected += present[j]
         cumulant += rates[j] * (log(1 - f + odds) + max(exponent[j] - MAX_EXPONENT, 0.0))
+    if n_points > n_cells:
+        expected, cumulant = _share_trials(exponent, points[-1], rates, f, m, present, variable)
     normal = quadratic(continuity, tilt)
     for a in range(size):
         drift[a], mean = (1 - f) * dot(within_cell[a], tilt), dot(continuity[a], tilt)
@@ -267,3 +269,31 @@ def _combine(points: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
     for a in range(len(weights)):
         for j in range(len(out)):
             out[j] += weights[a] * points[a, j]
+
+
+@vector_kernel
+def _share_trials(
+    exponent: np.ndarray,
+    sizes: np.ndarray,
+    rates: np.ndarray,
+    f: float,
+    m: float,
+    present: np.ndarray,
+    variable: np.ndarray,
+) -> tuple[float, float]:
+    """For `_evaluate`, where each cell has a point at each of two levels. Returns the expected jumps and K / m.
+
+    Any cluster can occur at either level, so the two are outcomes of one trial. Were they cells of their own, one person
+    with an extreme trait would be a fraction of a person at the upper level, and could never carry it.
+    """
+    n_cells, expected, cumulant = len(rates) // 2, 0.0, 0.0
+    for low in range(n_cells):
+        high = np.uint64(low + n_cells)
+        rate, shift = rates[low] + rates[high], max(exponent[low], exponent[high], 0.0)
+        lower, upper = rates[low] * exp(exponent[low] - shift), rates[high] * exp(exponent[high] - shift)
+        total = (1 - f) * rate * exp(-shift) + f * (lower + upper)
+        present[low], present[high] = m * rate * f * lower / total, m * rate * f * upper / total
+        mean = f * (lower * sizes[low] + upper * sizes[high]) / total
+        variable[low], variable[high] = present[low] * (1 - mean / sizes[low]), present[high] * (1 - mean / sizes[high])
+        expected, cumulant = expected + present[low] + present[high], cumulant + rate * (log(total / rate) + shift)
+    return expected, cumulant

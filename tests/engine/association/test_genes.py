@@ -255,3 +255,15 @@ def test_a_users_own_table_of_genes_is_spared(exome, tmp_path, caplog):
     scan(Store.open(locate(tmp_path / "genotypes.zarr")), tmp_path)
     assert [path.name for path in tmp_path.glob("*.tsv")] == ["genes.tsv"]
     assert (tmp_path / "genes.tsv").read_text() == regions
+
+
+def test_one_extreme_carrier_of_a_heavy_burden_is_as_rare_as_such_carriers(exome, tmp_path):
+    """Three of 33 carriers have two alleles. That the one outlier is among them has the chance 3 / N."""
+    counts, table = exome.source.counts.copy(), exome.table.copy()
+    counts[:3], table.loc[0, "other"] = 0, 40
+    counts[0, :3], counts[1, :18], counts[2, 18:33] = 1, 1, 1
+    (tmp_path / "sets.txt").write_text("G 1 1 v0,v1,v2\n")
+    options = {"genotypes": replace(exome.source, counts=counts).write(tmp_path / "exome"), "pheno": table}
+    options |= {"sets": tmp_path / "sets.txt", "annotations": None, "masks": None, "maf_cutoffs": ()}
+    found = analyse(tmp_path / "out", traits="other", **exome.options | options)
+    assert found["set_neg_log_10_p_burden"].item() == pytest.approx(-np.log10(1.5 / N), abs=0.5)
