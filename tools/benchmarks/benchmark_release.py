@@ -18,13 +18,12 @@ from pathlib import Path
 import _repository  # noqa: F401
 import numpy as np
 from benchmark_scan import Dosages, N
-from timing import ALL_CORES, reference_study
+from timing import ALL_CORES, ROOT, reference_study, unpacked
 
 from bcmap.simulation import Genome
 from tests.support.stages import make_store
 from tools.reporting import print_table
 
-ROOT = Path(__file__).resolve().parents[2]
 COMMON = Genome(n_variants=200_000, n_chromosomes=22)
 WORKLOADS = {
     "common": COMMON,
@@ -71,14 +70,6 @@ def worker(code: Path, folder: Path, out: str) -> subprocess.Popen:
 def seconds_of(process: subprocess.Popen, store: str) -> float:
     process.stdin.write(store + "\n")
     return float(process.stdout.readline())
-
-
-def unpacked(commit: str, folder: Path) -> Path:
-    if not (folder / commit).exists():
-        archive = ["git", "-C", ROOT, "archive", f"--prefix={commit}/", "-o", folder / "code.tar", commit]
-        subprocess.run(archive, check=True)
-        shutil.unpack_archive(folder / "code.tar", folder)
-    return folder / commit
 
 
 def compare(commit: str, folder: Path) -> None:

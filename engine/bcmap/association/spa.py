@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri_exp
 
 from bcmap.kernels.carriers import HasCarriers
-from bcmap.kernels.small_matrices import row_products
+from bcmap.kernels.jit import bare_vector_kernel
 from bcmap.scoring.scorer import Scorer
 from bcmap.scoring.scores import Scores
 from bcmap.tails.distributions import log_chi2_tail
@@ -58,6 +58,18 @@ def _frequency_and_copies(scores: Scores, frequency: np.ndarray) -> tuple[np.nda
     return np.clip(frequency * as_hard, 1e-12, 0.99), np.clip(2 / scores.imputation_r2, 1, 2)
 
 
+@bare_vector_kernel
+def _to_rates(factors: np.ndarray, rates: np.ndarray, sizes: np.ndarray, called: np.ndarray) -> None:
+    """Multiply each variant's `factors` by the cells' `rates`, and scale them so that the cells hold its `called`."""
+    for v in range(len(factors)):
+        row, people = factors[v], 0.0
+        for j in range(len(row)):
+            row[j] = (row[j] + 1e-9) * rates[j]
+            people += row[j] * sizes[j]
+        for j in range(len(row)):
+            row[j] *= called[v] / people
+
+
 class SpaTest:
     """The tails of one trait's own test, or of the joint test if `trait` is None."""
 
@@ -79,11 +91,10 @@ class SpaTest:
         overall = (
             scores.frequency * (1 - scores.frequency) / (frequency * (1 - frequency))
         )  # Over the trait's people's.
-        rates = cgf.rates * cgf.tilted(ratio * overall[:, None])
+        rates = cgf.tilted(ratio * overall[:, None])
         for row in np.flatnonzero(scores.uneven).tolist():
             rates[row] *= scores.call_rates[row][self._number]
-        rates += 1e-9 * cgf.rates
-        rates *= called[:, None] / row_products(rates, cgf.points[-1:].T)
+        _to_rates(rates, cgf.rates, cgf.points[-1], np.ascontiguousarray(called, float))
         levels = scores.levels.transpose(1, 0, 2) if scores.levels.size else ()
         return Alleles(*_frequency_and_copies(scores, frequency), rates, *levels)
 

@@ -1,11 +1,14 @@
 """The `bcmap` command."""
 
+import gc
 import logging
 import sys
 
 from bcmap.cli.commands import app
 from bcmap.errors import BcmapError
 from bcmap.runtime.progress import console
+
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000  # The imports make many, and none is garbage.
 
 
 class _ConsoleHandler(logging.Handler):
@@ -21,12 +24,15 @@ class _ConsoleHandler(logging.Handler):
 def main() -> None:
     logging.getLogger("bcmap").addHandler(_ConsoleHandler(logging.INFO))
     logging.getLogger("bcmap").setLevel(logging.INFO)
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     try:
         app(prog_name="bcmap")
     except (BcmapError, OSError) as error:
         _fail(str(error))
     except MemoryError as error:
         _fail(f"Out of memory ({error}). Give a lower --memory, so that the work is cut to fit.")
+    finally:
+        gc.freeze()  # Or Python would search all the libraries' objects on its way out.
 
 
 def _fail(message: str) -> None:

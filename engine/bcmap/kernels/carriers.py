@@ -95,10 +95,12 @@ def from_lists(
         size += spans[v, 1] - spans[v, 0]
     starts, people, dosages = np.zeros(len(commons) + 1, np.int64), np.empty(size, np.int32), np.empty(size, np.float32)
     for v in range(len(commons)):
-        for i in range(spans[v, 0], spans[v, 1]):
-            if codes[i] == MISSING_CALL or commons[v] != MISSING_CALL:
-                people[end] = person[slots[i]]
-                dosages[end] = np.nan if codes[i] == MISSING_CALL else abs(codes[i] - commons[v])
+        common = commons[v]
+        for i in range(np.uint64(spans[v, 0]), np.uint64(spans[v, 1])):
+            code = codes[i]
+            if code == MISSING_CALL or common != MISSING_CALL:
+                people[np.uint64(end)] = person[np.uint32(slots[i])]
+                dosages[np.uint64(end)] = np.nan if code == MISSING_CALL else abs(code - common)
                 end += 1
         starts[v + 1] = end
     return starts, people, dosages

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bcmap.kernels.jit import kernel
+from bcmap.kernels.jit import bare_kernel, kernel
 from bcmap.kernels.simd import LIMB_LANES, add_limbs
 from bcmap_storage.genotypes.calls import MISSING_CALL
 from bcmap_storage.store.carriers import Lists
@@ -117,22 +117,25 @@ def sum_limbs(
 
     Missing calls count as 3, and their limbs are added to `out[v, 1]` too.
     """
-    factors, absent = np.empty(len(codes), np.int8), np.empty(len(codes), np.int32)
+    factors, ones, absent = np.empty(len(codes), np.int8), np.ones(len(codes), np.int8), np.empty(len(codes), np.int32)
     for variant in range(len(commons)):
-        start, stop, missing = spans[variant, 0], spans[variant, 1], 0
+        start, stop, common, missing = spans[variant, 0], spans[variant, 1], commons[variant], 0
+        if common == MISSING_CALL:
+            _add(out[variant, 1], limbs, slots, ones, start, stop)
+            continue
         for i in range(np.uint64(start), np.uint64(stop)):
-            factors[i] = codes[i] - commons[variant]
+            factors[i] = codes[i] - common
             missing += codes[i] == MISSING_CALL
         _add(out[variant, 0], limbs, slots, factors, start, stop)
         if missing:
             end = np.uint64(start)
             for i in range(np.uint64(start), np.uint64(stop)):
-                absent[end], factors[i] = slots[i], 1
+                absent[end] = slots[i]
                 end += np.uint64(codes[i] == MISSING_CALL)
-            _add(out[variant, 1], limbs, absent, factors, start, start + missing)
+            _add(out[variant, 1], limbs, absent, ones, start, start + missing)
 
 
-@kernel
+@bare_kernel
 def _add(total: np.ndarray, limbs: np.ndarray, slots: np.ndarray, factors: np.ndarray, start: int, stop: int) -> None:
     for first in range(start, stop, _TERMS):
         for lane in range(0, limbs.shape[1], LIMB_LANES):

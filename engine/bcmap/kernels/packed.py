@@ -6,7 +6,7 @@ from bcmap.kernels.jit import kernel
 from bcmap.kernels.simd import TILE_DIGITS, TILE_VARIANTS, VECTOR_BYTES, multiply_tile, population_count, trailing_zeros
 
 _LOW_BITS = np.uint64(0x5555555555555555)
-_PANEL_STEPS = 64  # Vectors of a row multiplied at a time: their digits stay in the second-level cache.
+_PANEL_STEPS = 20  # Vectors of a row multiplied at a time: their digits stay in the first-level cache.
 _DIGIT_STEP_BYTES = 4 * TILE_DIGITS * VECTOR_BYTES
 
 
@@ -68,24 +68,23 @@ def differing_bits(word: np.uint64, common: int) -> np.uint64:
 @kernel
 def list_calls(words: np.ndarray, mask: np.ndarray, commons: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     """The slots and codes of the `size` masked samples of `differing_bits`, variant after variant."""
-    slots, codes, holding, end = (
-        np.empty(size, np.int32),
-        np.empty(size, np.int8),
-        np.empty(len(mask) + 1, np.uint64),
-        0,
-    )
+    slots, codes, end = np.empty(size + 1, np.int32), np.empty(size + 1, np.int8), np.uint64(0)
+    found, holding, one = np.empty(len(mask), np.uint64), np.empty(len(mask) + 1, np.uint32), np.uint64(1)
     for variant in range(len(words)):
         row, common, count = words[variant], commons[variant], np.uint64(0)
-        for i in range(len(mask) if common >= 0 else 0):  # The words that hold any, found without a branch.
+        if common < 0:
+            continue
+        for i in range(len(mask)):
+            found[i] = differing_bits(row[i], common) & mask[i]
+        for i in range(len(mask)):  # The words that hold any, found without a branch.
             holding[count] = i
-            count += np.uint64(differing_bits(row[i], common) & mask[i] != 0)
-        for word in holding[:count]:
-            bits = differing_bits(row[word], common) & mask[word]
+            count += np.uint64(found[i] != 0)
+        for k in range(count):
+            word = holding[k]
+            bits, calls = found[word], row[word]
             while bits:
-                shift = np.uint64(trailing_zeros(bits))
-                slots[end], codes[end] = (
-                    np.uint64(32) * word + (shift >> np.uint64(1)),
-                    row[word] >> shift & np.uint64(3),
-                )
-                bits, end = bits & bits - np.uint64(1), end + 1
-    return slots, codes
+                for _ in range(2):  # Few words hold more, so the loop's end is seldom guessed wrong.
+                    shift = np.uint64(trailing_zeros(bits) & 63)
+                    slots[end], codes[end] = np.uint64(32) * word + (shift >> one), calls >> shift & np.uint64(3)
+                    bits, end = bits & bits - one, end + np.uint64(bits != 0)
+    return slots[:size], codes[:size]

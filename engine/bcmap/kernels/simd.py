@@ -42,7 +42,9 @@ def _dot_vnni(builder: ir.IRBuilder, total: ir.Value, codes: ir.Value, digits: i
 
 
 def _dot_avx2(builder: ir.IRBuilder, total: ir.Value, codes: ir.Value, digits: ir.Value) -> ir.Value:
-    return builder.add(total, call(builder, "llvm.x86.avx2.pmadd.ub.sw", total.type, codes, digits))
+    """The empty assembly stops the compiler from regrouping the sums, for which there are not enough registers."""
+    total = builder.add(total, call(builder, "llvm.x86.avx2.pmadd.ub.sw", total.type, codes, digits))
+    return builder.asm(ir.FunctionType(total.type, [total.type]), "", "=x,0,~{memory}", [total], side_effect=True)
 
 
 def _dot_portable(builder: ir.IRBuilder, total: ir.Value, codes: ir.Value, digits: ir.Value) -> ir.Value:
@@ -72,8 +74,18 @@ def _code_path(context: Any) -> _Path:
     if processor_has(context, "avx512vnni", "avx512bw"):
         return _Path(_dot_vnni, 64, ir.VectorType(I32, 16), 1 << 20, 4, 6)
     if processor_has(context, "avx2"):
-        return _Path(_dot_avx2, 32, ir.VectorType(I16, 16), 5, 4, 3)
+        return _Path(_dot_avx2, 32, ir.VectorType(I16, 16), 5, 2, 6)
     return _Path(_dot_portable, 16, ir.VectorType(I32, 8), 1 << 20, 1, 6)
+
+
+def _lane_sums(builder: ir.IRBuilder, vectors: list[ir.Value]) -> list[ir.Value]:
+    """The sum of each vector. Neighbouring lanes of two are added at once, which saves most of the shuffles."""
+    count = vectors[0].type.count
+    sides = [ir.Constant(ir.VectorType(I32, count), list(range(side, 2 * count, 2))) for side in (0, 1)]
+    for _ in range(count.bit_length() - 1):
+        pairs = zip(vectors[::2], [*vectors[1::2], vectors[-1]], strict=False)
+        vectors = [builder.add(*(builder.shuffle_vector(a, b, side) for side in sides)) for a, b in pairs]
+    return [builder.extract_element(vector, I32(lane)) for vector in vectors for lane in range(count)]
 
 
 def half_or_whole(builder: ir.IRBuilder, count: ir.Value) -> Iterator[int]:
@@ -98,47 +110,42 @@ def multiply_tile(
         dot, width, lanes, most_steps, n_variants, n_digits = _code_path(context)
         row_data, digit_data, out_data = (data_of(context, builder, signature.args[i], arguments[i]) for i in (0, 2, 5))
         row_starts, end = cgutils.unpack_tuple(builder, arguments[1]), builder.mul(arguments[4], I64(VECTOR_BYTES))
-        octets, words, whole = ir.VectorType(I8, width), ir.VectorType(I16, width // 2), ir.VectorType(I32, lanes.count)
+        octets, words = ir.VectorType(I8, width), ir.VectorType(I16, width // 2)
+        whole = lanes if lanes.element == I32 else ir.VectorType(I32, lanes.count // 2)
 
-        def add_vector(
-            index: ir.Value, parts: dict[tuple[int, int], ir.Value], variants: range, columns: range
-        ) -> None:
-            """`index` counts bit pairs, four for each `width` bytes of a row."""
-            pair, byte = builder.and_(index, I64(3)), builder.mul(builder.lshr(index, I64(2)), I64(width))
-            plane = builder.add(builder.mul(builder.udiv(byte, I64(VECTOR_BYTES)), I64(4)), pair)
-            base = builder.add(
-                builder.mul(plane, I64(TILE_DIGITS * VECTOR_BYTES)), builder.urem(byte, I64(VECTOR_BYTES))
-            )
-            shift = broadcast(builder, builder.trunc(builder.shl(pair, I64(1)), I16), width // 2)
-            weights = {
-                d: load(
-                    builder, digit_data, builder.add(builder.add(base, arguments[3]), I64(d * VECTOR_BYTES)), octets
-                )
-                for d in columns
-            }
-            for v in variants:
-                packed = builder.lshr(load(builder, row_data, builder.add(row_starts[v], byte), words), shift)
-                codes = builder.bitcast(builder.and_(packed, splat(I16, width // 2, 0x0303)), octets)
+        def add_vector(byte: ir.Value, parts: dict[tuple[int, int], ir.Value], variants: range, columns: range) -> None:
+            """The four bit pairs of `width` bytes."""
+            within = builder.and_(byte, I64(VECTOR_BYTES - 1))
+            step = builder.mul(builder.sub(byte, within), I64(4 * TILE_DIGITS))
+            base = pointer(builder, digit_data, builder.add(builder.add(step, within), arguments[3]), I8)
+            with cgutils.for_range(builder, I64(4)) as loop:
+                shift = broadcast(builder, builder.trunc(builder.shl(loop.index, I64(1)), I16), width // 2)
+                plane = pointer(builder, base, builder.mul(loop.index, I64(TILE_DIGITS * VECTOR_BYTES)), I8)
+                codes = {}
+                for v in variants:
+                    packed = builder.lshr(load(builder, row_data, builder.add(row_starts[v], byte), words), shift)
+                    codes[v] = builder.bitcast(builder.and_(packed, splat(I16, width // 2, 0x0303)), octets)
                 for d in columns:
-                    builder.store(dot(builder, builder.load(parts[v, d]), codes, weights[d]), parts[v, d])
+                    weights = load(builder, plane, I64(d * VECTOR_BYTES), octets)
+                    for v in variants:
+                        builder.store(dot(builder, builder.load(parts[v, d]), codes[v], weights), parts[v, d])
 
         def accumulate(variants: range, columns: range) -> None:
             totals = {(v, d): cgutils.alloca_once_value(builder, whole(None)) for v in variants for d in columns}
-            count, run = builder.udiv(end, I64(width // 4)), I64(most_steps * VECTOR_BYTES * 4 // width)
-            with cgutils.for_range_slice(builder, I64(0), count, run) as (first, _):
-                parts, last = (
-                    {key: cgutils.alloca_once_value(builder, lanes(None)) for key in totals},
-                    builder.add(first, run),
-                )
-                last = builder.select(builder.icmp_signed("<", last, count), last, count)
-                with cgutils.for_range_slice(builder, first, last, I64(1)) as (index, _):
-                    add_vector(index, parts, variants, columns)
+            run = I64(most_steps * VECTOR_BYTES)
+            with cgutils.for_range_slice(builder, I64(0), end, run) as (first, _):
+                parts = {key: cgutils.alloca_once_value(builder, lanes(None)) for key in totals}
+                last = builder.add(first, run)
+                last = builder.select(builder.icmp_signed("<", last, end), last, end)
+                with cgutils.for_range_slice(builder, first, last, I64(width)) as (byte, _):
+                    add_vector(byte, parts, variants, columns)
                 for key, part in parts.items():
-                    builder.store(
-                        builder.add(builder.load(totals[key]), builder.sext(builder.load(part), whole)), totals[key]
-                    )
-            for (v, d), total in totals.items():
-                value = call(builder, f"llvm.vector.reduce.add.v{lanes.count}i32", I32, builder.load(total))
+                    value = builder.load(part)
+                    if lanes != whole:
+                        value = call(builder, "llvm.x86.avx2.pmadd.wd", whole, value, splat(I16, lanes.count, 1))
+                    builder.store(builder.add(builder.load(totals[key]), value), totals[key])
+            sums = _lane_sums(builder, [builder.load(total) for total in totals.values()])
+            for (v, d), value in zip(totals, sums, strict=False):
                 builder.store(value, builder.gep(out_data, [I64(v * TILE_DIGITS + d)]))
 
         for size in half_or_whole(builder, arguments[6]):
@@ -189,60 +196,23 @@ def add_limbs(_typing: Any, total: Any, limbs: Any, slots: Any, factors: Any, fi
 
 
 @intrinsic
-def combine_rows(_typing: Any, out: Any, row: Any, rows: Any, factors: Any, first: Any, count: Any) -> Any:
-    """Set `out[row]` to the sum of `factors[first + j] * rows[j]` for j < `count`.
-
-    All are float32, and the rows are a multiple of 16 long.
-    """
+def load_word(_typing: Any, octets: Any, place: Any) -> Any:
+    """Eight bytes from any place."""
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> Any:
-        out_data, row_data, factor_data = (
-            data_of(context, builder, signature.args[i], arguments[i]) for i in (0, 2, 3)
-        )
-        table = context.make_array(signature.args[2])(context, builder, arguments[2])
-        stride, vector = cgutils.unpack_tuple(builder, table.strides)[0], ir.VectorType(ir.FloatType(), LANES)
-        with cgutils.for_range_slice(builder, I64(0), stride, I64(VECTOR_BYTES)) as (byte, _):
-            total = cgutils.alloca_once_value(builder, vector(None))
-            with cgutils.for_range(builder, arguments[5]) as loop:
-                factor = builder.load(builder.gep(factor_data, [builder.add(arguments[4], loop.index)]))
-                values = load(builder, row_data, builder.add(builder.mul(loop.index, stride), byte), vector)
-                term = builder.fmul(broadcast(builder, factor, LANES), values)
-                builder.store(builder.fadd(builder.load(total), term), total)
-            target = pointer(builder, out_data, builder.add(builder.mul(arguments[1], stride), byte), vector)
-            builder.store(builder.load(total), target, align=1)
-        return context.get_dummy_value()
+        return load(builder, data_of(context, builder, signature.args[0], arguments[0]), arguments[1], I64)
 
-    return types.void(out, types.int64, rows, factors, types.int64, types.int64), generate
+    return types.int64(octets, types.int64), generate
 
 
 @intrinsic
-def add_row(_typing: Any, sums: Any, rows: Any, row: Any, slopes: Any, later: Any) -> Any:
-    """Add `rows[row]` to `sums[0]`, and the same times its product with `slopes` to `sums[1]`.
-
-    All are float32, and the rows are a multiple of 16 long. The row `later` is fetched meanwhile.
-    """
-
+def store_word(_typing: Any, octets: Any, place: Any, word: Any) -> Any:
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> Any:
-        sum_data, row_data, slope_data = (data_of(context, builder, signature.args[i], arguments[i]) for i in (0, 1, 3))
-        table, single = context.make_array(signature.args[1])(context, builder, arguments[1]), ir.FloatType()
-        stride, vector = cgutils.unpack_tuple(builder, table.strides)[0], ir.VectorType(single, LANES)
-        start, products = builder.mul(arguments[2], stride), cgutils.alloca_once_value(builder, vector(None))
-        with cgutils.for_range_slice(builder, I64(0), stride, I64(VECTOR_BYTES)) as (byte, _):
-            values = load(builder, row_data, builder.add(start, byte), vector)
-            prefetch(builder, row_data, builder.add(builder.mul(arguments[4], stride), byte))
-            term = builder.fmul(values, load(builder, slope_data, byte, vector))
-            builder.store(builder.fadd(builder.load(products), term), products)
-        lanes = single(0.0), builder.load(products)
-        product = call(builder, f"llvm.vector.reduce.fadd.v{LANES}f32", single, *lanes, fastmath=("reassoc",))
-        with cgutils.for_range_slice(builder, I64(0), stride, I64(VECTOR_BYTES)) as (byte, _):
-            values = load(builder, row_data, builder.add(start, byte), vector)
-            scaled = builder.fmul(values, broadcast(builder, product, LANES))
-            for offset, term in ((byte, values), (builder.add(stride, byte), scaled)):
-                target = pointer(builder, sum_data, offset, vector)
-                builder.store(builder.fadd(builder.load(target, align=1), term), target, align=1)
+        data = data_of(context, builder, signature.args[0], arguments[0])
+        builder.store(arguments[2], pointer(builder, data, arguments[1], I64), align=1)
         return context.get_dummy_value()
 
-    return types.void(sums, rows, types.int64, slopes, types.int64), generate
+    return types.void(octets, types.int64, types.int64), generate
 
 
 @intrinsic

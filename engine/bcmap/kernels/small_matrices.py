@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from bcmap.kernels.jit import kernel, vector_kernel
+from bcmap.kernels.jit import bare_kernel, vector_kernel
 
 
-@kernel
+@bare_kernel
 def dot(left: np.ndarray, right: np.ndarray) -> float:
     total = 0.0
     for a in range(len(left)):
@@ -48,7 +48,7 @@ def _row_products(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return products
 
 
-@kernel
+@bare_kernel
 def quadratic(matrix: np.ndarray, vector: np.ndarray) -> float:
     total = 0.0
     for a in range(len(vector)):
@@ -57,7 +57,7 @@ def quadratic(matrix: np.ndarray, vector: np.ndarray) -> float:
     return total
 
 
-@kernel
+@bare_kernel
 def solve_subset(
     matrix: np.ndarray, vector: np.ndarray, free: np.ndarray, factor: np.ndarray, solution: np.ndarray
 ) -> float:

@@ -6,9 +6,8 @@ from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
-import scipy.linalg
+import scipy
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 Matrix: TypeAlias = np.ndarray | sparse.csr_array
 
@@ -70,7 +69,7 @@ def block_pairs(order: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.n
 def blocks_of(matrix: sparse.csr_array, labels: np.ndarray | None = None) -> Blocks:
     """The entries of `matrix` within each label; by default, within each connected component."""
     if labels is None:
-        labels = connected_components(matrix, directed=False)[1]
+        labels = sparse.csgraph.connected_components(matrix, directed=False)[1]
     order, starts = group_by_label(labels)
     return Blocks(order, starts, np.asarray(matrix[block_pairs(order, starts)], float))
 

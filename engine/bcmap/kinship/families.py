@@ -2,14 +2,13 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from bcmap.kernels.jit import kernel
 
 
 def bounded_families(relatives: sparse.csr_array, limit: int) -> np.ndarray:
     """A label for each sample: its connected component, cut at the weakest ties where that exceeds `limit` people."""
-    labels = connected_components(relatives, directed=False)[1]
+    labels = sparse.csgraph.connected_components(relatives, directed=False)[1]
     if np.bincount(labels).max() <= limit:
         return labels
     ties = sparse.triu(relatives, 1, format="coo")

@@ -8,7 +8,6 @@ from bcmap.cohort.genotypes import Genotypes, check_scanned_samples
 from bcmap.errors import InputError
 from bcmap.options import GenotypeFormat, Model, Path, Resources, Tests, several
 from bcmap.pipeline.each_scanning import scan_each
-from bcmap.pipeline.fitting import fit_stage
 from bcmap.pipeline.scanning import require_tested, scan_stage
 from bcmap.results.folder import OutputFolder
 from bcmap.runtime.executor import Executor, executor_for
@@ -25,6 +24,8 @@ log = logging.getLogger("bcmap")
 
 def fit_command(model: Model, out: Path, tests: Tests | None, resources: Resources, *, overwrite: bool) -> None:
     """`tests`, if given, are kept for a later scan."""
+    from bcmap.pipeline.fitting import fit_stage  # A scan starts sooner without it.
+
     folder = OutputFolder(locate(out))
     with folder.logged(), executor_for(resources) as executor:
         _try_files(tests or Tests(), model.encoding, model.each)
@@ -39,6 +40,8 @@ def fit_command(model: Model, out: Path, tests: Tests | None, resources: Resourc
 
 
 def run_command(model: Model, out: Path, tests: Tests, resources: Resources, *, overwrite: bool) -> None:
+    from bcmap.pipeline.fitting import fit_stage
+
     folder = OutputFolder(locate(out))
     with folder.logged(), executor_for(resources) as executor:
         with recorded_warnings() as noted:

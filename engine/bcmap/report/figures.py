@@ -1,60 +1,37 @@
-"""The Manhattan and QQ plots, as PNG bytes."""
+"""The Manhattan and QQ plots, as SVG."""
 
-import io
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
+from functools import partial
 from itertools import cycle
 
-import matplotlib
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from bcmap.report.band import expected, simultaneous_band
 from bcmap.report.calibration import Distribution
+from bcmap.report.canvas import GREY, INK, Axes, Ticks, picture, whole_ticks
 from bcmap.report.genome import HeightScale, Manhattan
 
-DPI = 160
 QQ_COLUMNS = 3
+_WIDTH, _PANEL_HEIGHT = 1100, 350
 _BLUES = ("#24507f", "#86add3")
-_ACCENT, _INK, _GREY = "#c2410c", "#1f2933", "#7b8794"
-_SERIES = (_BLUES[0], "#e69f00", "#009e73", "#cc79a7", "#56b4e9", _ACCENT, _INK)
+_ACCENT, _BAND = "#c2410c", "#dbe3ec"
+_SERIES = (_BLUES[0], "#e69f00", "#009e73", "#cc79a7", "#56b4e9", _ACCENT, INK)
 _CHARACTER_WIDTH = 0.0075  # Of a tick label, as a share of the Manhattan plot's width.
 
 
-@contextmanager
-def plot_style() -> Iterator[None]:
-    """Matplotlib's defaults whatever the user's settings are, with no text read as mathematics."""
-    with matplotlib.rc_context(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message="Glyph .* missing")
-        matplotlib.rcdefaults()
-        matplotlib.rc("text", parse_math=False, color=_INK)
-        matplotlib.rc("font", size=9)
-        matplotlib.rc("axes", edgecolor=_GREY, labelcolor=_INK, titlesize=10)
-        matplotlib.rc("axes.spines", top=False, right=False)
-        matplotlib.rc("xtick", color=_GREY, labelcolor=_INK)
-        matplotlib.rc("ytick", color=_GREY, labelcolor=_INK)
-        yield
+def _axes(box: tuple[float, float, float, float], x_range: tuple[float, float], scale: HeightScale) -> Axes:
+    """The logarithmic part is shaded."""
+    axes = Axes(*box, x_range, scale.top * 1.09)
+    if scale.compressed:
+        axes.area(np.repeat(x_range, 2), [scale.knee, axes.y_top, axes.y_top, scale.knee], "#f5f7fa")
+    return axes
 
 
-def as_png(figure: Figure) -> bytes:
-    buffer = io.BytesIO()
-    FigureCanvasAgg(figure).print_png(buffer, pil_kwargs={"compress_level": 3})
-    return buffer.getvalue()
-
-
-def _height_axis(axes: Axes, scale: HeightScale) -> None:
-    axes.set_ylim(0, scale.top * 1.09)
-    if not scale.compressed:
-        axes.yaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
-        return
-    upper = [float(f"{value:.2g}") for value in np.geomspace(scale.knee, scale.largest, 3)]
-    ticks = np.array([0, 5, 10, 15, *upper])
-    axes.set_yticks(scale(ticks), [f"{tick:g}" for tick in ticks])
-    axes.axhspan(scale.knee, scale.top * 1.09, color="#f5f7fa", linewidth=0, zorder=0)
+def _height_ticks(scale: HeightScale) -> Ticks:
+    ticks = whole_ticks(scale.top * 1.09)
+    if scale.compressed:
+        ticks = np.array([0, 5, 10, 15, *(float(f"{v:.2g}") for v in np.geomspace(scale.knee, scale.largest, 3))])
+    return zip(scale(ticks), (f"{tick:g}" for tick in ticks), strict=True)
 
 
 def abridged(name: str, limit: int = 16) -> str:
@@ -80,22 +57,18 @@ def manhattan_plot(
     plot: Manhattan, leads: Sequence[tuple[float, float, str]], threshold: float, suggestive: float | None = None
 ) -> bytes:
     """`leads` have an x, a -log10 p and a label, strongest first. Those above `threshold` are marked."""
-    with plot_style():
-        figure = Figure(figsize=(11, 3.8), dpi=DPI)
-        axes = figure.add_axes((0.065, 0.125, 0.92, 0.86))
-        for shade, colour in enumerate(_BLUES):
-            axes.plot(*plot.points(shade), "o", color=colour, markersize=3.2, markeredgewidth=0)
-        axes.axhline(threshold, color=_ACCENT, linewidth=0.8, linestyle="--")
-        if suggestive:
-            axes.axhline(suggestive, color=_GREY, linewidth=0.8, linestyle=":")
-        points = [(x, float(plot.scale(np.array(value))), label) for x, value, label in leads]
-        hits = [point for point, (_, value, _) in zip(points, leads, strict=True) if value > threshold]
-        axes.plot([x for x, _, _ in hits], [y for _, y, _ in hits], "D", color=_ACCENT, markersize=4)
-        _label(axes, hits, plot.scale.top)
-        axes.set_xticks(*contig_labels(plot))
-        axes.set(xlim=(-0.004, 1.004), xlabel="Chromosome", ylabel="−log₁₀ p")
-        _height_axis(axes, plot.scale)
-        return as_png(figure)
+    axes = _axes((72, 6, 1012, 326), (-0.004, 1.004), plot.scale)
+    for shade, colour in enumerate(_BLUES):
+        columns, lows, highs = plot.runs(shade)
+        axes.dots(columns, lows, colour, highs)
+    axes.line(axes.x_range, [threshold] * 2, _ACCENT, dashes="4 2")
+    if suggestive:
+        axes.line(axes.x_range, [suggestive] * 2, GREY, dashes="1 2")
+    hits = [(x, float(plot.scale(np.array(value))), label) for x, value, label in leads if value > threshold]
+    axes.diamonds([x for x, _, _ in hits], [y for _, y, _ in hits], _ACCENT)
+    _label(axes, hits, plot.scale.top)
+    axes.frame(zip(*contig_labels(plot), strict=True), _height_ticks(plot.scale), "Chromosome", "−log₁₀ p")
+    return picture(_WIDTH, 380, [axes])
 
 
 def _label(axes: Axes, points: Sequence[tuple[float, float, str]], top: float) -> None:
@@ -105,7 +78,7 @@ def _label(axes: Axes, points: Sequence[tuple[float, float, str]], top: float) -
         half = (len(label := abridged(name)) + 0.5) * _CHARACTER_WIDTH * 0.55
         x = min(max(x, half - 0.004), 1.004 - half)
         if all(abs(x - u) > half + other or abs(y - v) > 0.07 * top for u, v, other in placed):
-            axes.text(x, y + 0.025 * top, label, ha="center", color=_ACCENT)
+            axes.text(*axes.pixels([x], [y + 0.025 * top])[0], label, more=f'fill="{_ACCENT}"')
             placed.append((x, y, half))
 
 
@@ -114,33 +87,35 @@ def qq_plot(panels: Mapping[str, Mapping[str, Distribution]]) -> bytes:
     n_rows, n_columns = -(-len(panels) // QQ_COLUMNS), min(len(panels), QQ_COLUMNS)
     names = dict.fromkeys(name for series in panels.values() for name in series)
     colours = dict(zip(names, cycle(_SERIES)))
-    with plot_style():
-        figure = Figure(figsize=(11 / QQ_COLUMNS * n_columns, 3.5 * n_rows), dpi=DPI)
-        for index, (title, series) in enumerate(panels.items()):
-            row, column = divmod(index, QQ_COLUMNS)
-            corner = (column + 0.18) / n_columns, (n_rows - row - 0.865) / n_rows
-            axes = figure.add_axes((*corner, 0.77 / n_columns, 0.775 / n_rows))
-            _qq_panel(axes, series, colours)
-            axes.set_title(abridged(title, 44), y=1)
-            axes.set(xlabel="Expected −log₁₀ p", ylabel="" if column else "Observed −log₁₀ p")
-        return as_png(figure)
+    width, drawn = _WIDTH / QQ_COLUMNS, []
+    for index, (title, series) in enumerate(panels.items()):
+        row, column = divmod(index, QQ_COLUMNS)
+        box = (column + 0.18) * width, (row + 0.09) * _PANEL_HEIGHT, 0.77 * width, 0.775 * _PANEL_HEIGHT
+        drawn.append(_qq_panel(box, series, colours, abridged(title, 44), "" if column else "Observed −log₁₀ p"))
+    return picture(width * n_columns, _PANEL_HEIGHT * n_rows, drawn)
 
 
-def _qq_panel(axes: Axes, series: Mapping[str, Distribution], colours: Mapping[str, str]) -> None:
+def _qq_panel(
+    box: tuple[float, float, float, float],
+    series: Mapping[str, Distribution],
+    colours: Mapping[str, str],
+    title: str,
+    y_label: str,
+) -> Axes:
     curves = {}
     for name, distribution in series.items():
         ranks, n = distribution.plotted_ranks(), distribution.n
         curves[name] = expected(ranks, n), distribution.at_ranks(ranks), *simultaneous_band(ranks, n)
     scale = HeightScale(max(max(observed[0], upper[0]) for _, observed, _, upper in curves.values()))
-    for name, (x, observed, lower, upper) in curves.items():
-        if len(x) == 1:
-            axes.vlines(x, lower, upper, color="#dbe3ec", linewidth=10, zorder=1)
-        axes.fill_between(x, lower, upper, color="#dbe3ec", linewidth=0)
-        axes.plot(x, scale(observed), "o", color=colours[name], markersize=3.2, markeredgewidth=0, label=name)
     end = max(x[0] for x, *_ in curves.values())
-    axes.plot([0, end], [0, end], color=_GREY, linewidth=0.8, zorder=1.5)
-    if any(series):
-        axes.legend(loc="upper left", frameon=False, fontsize=8, handletextpad=0, markerscale=1.6)
-    axes.set_xlim(0, end * 1.05)
-    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    _height_axis(axes, scale)
+    axes = _axes(box, (0, end * 1.05), scale)
+    for x, _, lower, upper in curves.values():
+        draw = partial(axes.line, width=14) if len(x) == 1 else axes.area
+        draw(np.r_[x, x[::-1]], np.r_[lower, upper[::-1]], _BAND)
+    axes.line([0, end], [0, end], GREY)
+    for name, (x, observed, _, _) in curves.items():
+        axes.dots(x, scale(observed), colours[name])
+    axes.legend({name: colours[name] for name in series if name})
+    x_ticks = ((tick, f"{tick:g}") for tick in whole_ticks(end * 1.05))
+    axes.frame(x_ticks, _height_ticks(scale), "Expected −log₁₀ p", y_label, title)
+    return axes

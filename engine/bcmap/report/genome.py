@@ -103,7 +103,8 @@ class Manhattan:
         self._seen += counts
         return before
 
-    def points(self, shade: int) -> tuple[np.ndarray, np.ndarray]:
-        """Coordinates and heights of the occupied cells on even (0) or odd (1) contigs."""
-        columns, rows = np.nonzero(self._occupied[shade])
-        return columns / _COLUMNS, rows / _ROWS * self.scale.top
+    def runs(self, shade: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The coordinate and both heights of each upright run of occupied cells on even (0) or odd (1) contigs."""
+        columns, rows = np.nonzero(np.diff(self._occupied[shade], axis=1, prepend=False, append=False))
+        unit = self.scale.top / _ROWS
+        return columns[::2] / _COLUMNS, rows[::2] * unit, (rows[1::2] - 1) * unit

@@ -61,9 +61,9 @@ def meter(share: float | None) -> Html:
     return tag("span", tag("i", style=f"width:{100 * min(max(share or 0, 0), 1):.0f}%"), class_="meter")
 
 
-def image(png: bytes, description: str, share: float = 1) -> Html:
+def image(svg: bytes, description: str, share: float = 1) -> Html:
     """An embedded picture that takes `share` of the page's width."""
-    source = "data:image/png;base64," + base64.b64encode(png).decode()
+    source = "data:image/svg+xml;base64," + base64.b64encode(svg).decode()
     return tag("img", src=source, alt=description, style=f"width:{share * 1080:.0f}px")
 
 

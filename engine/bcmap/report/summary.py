@@ -12,8 +12,9 @@ from bcmap.report.calibration import FREQUENCY_CLASSES, LARGEST, Distribution, f
 from bcmap.report.genome import Contigs, Manhattan
 from bcmap.report.loci import LISTED, SUGGESTIVE, Locus, LocusFinder
 from bcmap.results.order import RowOrder
+from bcmap.results.strings import Strings
 from bcmap_storage.locations import Location
-from bcmap_storage.zarr_io.arrays import Array, is_group
+from bcmap_storage.zarr_io.arrays import TEXT, Array, is_group
 
 _FORMULA_SIGNS = ("=", "+", "-", "@")
 _FALLBACK_VARIANTS = 10  # Listed when none is even suggestive.
@@ -76,13 +77,22 @@ def _tested(results: Location, headline: str, *names: str) -> Iterator[tuple[np.
         chunk, start = values.read_chunk(index).astype(float), index * values.chunk_rows
         keep = np.flatnonzero(~np.isnan(chunk))
         if len(keep):
-            columns = (array.read(start, start + len(chunk))[keep] for array in others)
+            columns = (_texts(one, start + keep) if one.dtype == TEXT else one.take(start + keep) for one in others)
             yield start + keep, np.clip(chunk[keep], 0, LARGEST), *columns
 
 
 def _leads(results: Location, rows: np.ndarray) -> list[Lead]:
-    columns = [Array.open(results / name).take(rows) for name in Lead.__annotations__]
-    return [Lead(*fields) for fields in zip(*columns, strict=True)]
+    def column(array: Array) -> np.ndarray:
+        return _texts(array, np.sort(rows)) if array.dtype == TEXT else array.take(np.sort(rows))
+
+    columns = [column(Array.open(results / name)) for name in Lead.__annotations__] if len(rows) else []
+    return [Lead(*(values[rank] for values in columns)) for rank in np.argsort(np.argsort(rows))]
+
+
+def _texts(array: Array, rows: np.ndarray) -> np.ndarray:
+    """Ascending `rows`, with one Python object for each different text."""
+    distinct, index = Strings.read(array, rows).distinct()
+    return np.array(distinct, object)[index]
 
 
 def summarise_variants(results: Location) -> VariantSummary:

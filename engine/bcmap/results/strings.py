@@ -84,8 +84,10 @@ class Strings:
 
     def distinct(self) -> tuple[list[str], np.ndarray]:
         """The different items in order of first appearance, and each item's index among them."""
-        encoded = self.to_arrow().dictionary_encode()
-        return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+        firsts = _run_starts(self.data, self.starts, self.lengths)
+        encoded = self.take(firsts).to_arrow().dictionary_encode()
+        index = np.frombuffer(encoded.indices.buffers()[1] or b"", np.int32, len(firsts))  # `to_numpy` imports pandas.
+        return encoded.dictionary.to_pylist(), np.repeat(index, np.diff(firsts, append=len(self)))
 
     def serialised(self, count: int) -> np.ndarray:
         """Zarr's `vlen-utf8` form, filled with empty items to `count`: the count, then each item after its length."""
@@ -104,6 +106,18 @@ def _locate(data: np.ndarray, starts: np.ndarray, lengths: np.ndarray) -> None:
         length = data[place] | data[place + 1] << 8 | data[place + 2] << 16 | data[place + 3] << 24
         starts[item], lengths[item] = place + 4, min(length, len(data) - place - 4)
         place += 4 + length
+
+
+@kernel
+def _run_starts(data: np.ndarray, starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """The items that differ from the one before."""
+    firsts, count = np.empty(len(starts), np.int64), 0
+    for item in range(len(starts)):
+        differs = item == 0 or lengths[item] != lengths[item - 1]
+        for k in range(0 if differs else lengths[item]):
+            differs |= data[starts[item] + k] != data[starts[item - 1] + k]
+        firsts[count], count = item, count + differs
+    return firsts[:count]
 
 
 @kernel

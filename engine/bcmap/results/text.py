@@ -7,11 +7,16 @@ from collections.abc import Sequence
 import numpy as np
 from isal import isal_zlib
 
-from bcmap.kernels.jit import kernel
+from bcmap.kernels.jit import bare_kernel
+from bcmap.kernels.simd import load_word, store_word
 from bcmap.results.strings import Strings
 
 _BGZF_BLOCK = 0xFF00
 _POWERS = np.array([float(f"1e{exponent}") for exponent in range(-305, 306)])
+_TRIPLES = np.array([int.from_bytes(b"%03d" % k, "little") for k in range(1000)])
+_FIGURES = np.array([len((b"%03d" % k).rstrip(b"0")) for k in range(1000)], np.uint8)
+_SMALL = int.from_bytes(b"0.00000", "little")
+_WORD = 8  # Bytes are read and written so many at a time, and the buffers have room for that.
 _TEXT, _INTEGER, _REAL = 0, 1, 2
 _TAB, _NEWLINE, _PLUS, _MINUS, _POINT, _ZERO, _E = b"\t\n+-.0e"
 
@@ -20,15 +25,16 @@ def format_rows(columns: Sequence[np.ndarray | Strings], missing: bytes = b"NA")
     """Lines of text, integers, and floats as C's %.6g. NaN, infinity and empty text become `missing`."""
     parts = [Strings.of(c) if isinstance(c, np.ndarray) and c.dtype.kind == "O" else c for c in columns]
     kinds = np.array([_TEXT if isinstance(c, Strings) else _REAL if c.dtype.kind == "f" else _INTEGER for c in parts])
-    n_rows, text = len(parts[0]), Strings.concatenate([Strings.of([]), *(c for c in parts if isinstance(c, Strings))])
+    texts = [c for c in parts if isinstance(c, Strings)]
+    n_rows, text = len(parts[0]), Strings.concatenate([*texts, Strings.of([missing.decode() + " " * _WORD])])
     numbers = np.array([c for c in parts if not isinstance(c, Strings)], float).ravel()
-    out = np.empty(text.lengths.sum() + (1 + len(missing)) * len(text) + (20 + len(missing)) * len(numbers), np.uint8)
-    bits, absent = numbers.view(np.int64), np.frombuffer(missing, np.uint8)
-    end = _format(kinds, n_rows, text.data, text.starts, text.lengths, numbers, bits, _POWERS, absent, out)
+    size = text.lengths.sum() + (1 + len(missing)) * len(text) + (20 + len(missing)) * len(numbers)
+    out, absent = np.empty(size + 2 * _WORD, np.uint8), (text.starts[-1], len(missing))
+    end = _format(kinds, n_rows, text.data, text.starts, text.lengths, numbers, numbers.view(np.int64), absent, out)
     return out[:end].tobytes()
 
 
-@kernel
+@bare_kernel
 def _format(
     kinds: np.ndarray,
     n_rows: int,
@@ -37,65 +43,68 @@ def _format(
     lengths: np.ndarray,
     numbers: np.ndarray,
     bits: np.ndarray,
-    powers: np.ndarray,
-    missing: np.ndarray,
+    absent: tuple[int, int],
     out: np.ndarray,
 ) -> int:
-    """Columns lie end to end. One function with few branches, because calls and wrong guesses cost most here."""
+    """Columns lie end to end. `absent` is the start and length of the text for a missing value."""
     end = 0
     for row in range(n_rows):
         item = number = row
         for kind in kinds:
-            start = end
+            start, length = absent
             if kind == _TEXT:
-                for k in range(lengths[item]):
-                    out[end + k] = text[starts[item] + k]
-                end, item = end + lengths[item], item + n_rows
+                if lengths[np.uint64(item)]:
+                    start, length = starts[np.uint64(item)], lengths[np.uint64(item)]
+                item += n_rows
             else:
-                value, binary_exponent = abs(numbers[number]), (bits[number] >> 52 & 0x7FF) - 1023
-                out[end] = _MINUS
-                end, number = end + (numbers[number] <= -1e-290), number + n_rows
-                if not math.isfinite(value):
-                    end = start
-                elif kind == _INTEGER or value < 1e-290:
-                    whole, count = np.uint64(value), 1
-                    while value >= powers[305 + count]:
-                        count += 1
-                    for k in range(count - 1, -1, -1):
-                        out[end + k], whole = _ZERO + whole % np.uint64(10), whole // np.uint64(10)
-                    end += count
-                else:
-                    exponent = binary_exponent * 315653 >> 20  # Times log10(2), rounded down.
-                    exponent += value * powers[310 - exponent] >= 999999.5
-                    digits, plain = np.uint32(np.rint(value * powers[310 - exponent])), -4 <= exponent < 6
-                    small = plain & (exponent < 0)
-                    lead, point = 1 - exponent if small else 0, 6 if small else 1 + exponent * plain
-                    for k in range(6):
-                        out[end + k] = _ZERO
-                    out[end + (1 if small else point)] = _POINT
-                    figures = 0
-                    for k in range(5, -1, -1):
-                        digit, digits = np.uint32(digits % np.uint32(10)), np.uint32(digits // np.uint32(10))
-                        out[end + lead + k + (k >= point)] = _ZERO + digit
-                        figures = max(figures, k + 1 if digit else 0)
-                    end += lead + figures if small else figures + 1 if figures > point else point
-                    if not plain:
-                        size = abs(exponent)
-                        out[end], out[end + 1], out[end + 2] = (
-                            _E,
-                            _MINUS if exponent < 0 else _PLUS,
-                            _ZERO + size // 100,
-                        )
-                        end += 4 + (size >= 100)
-                        out[end - 2], out[end - 1] = _ZERO + size // 10 % 10, _ZERO + size % 10
-            if end == start:
-                for k in range(len(missing)):
-                    out[end + k] = missing[k]
-                end += len(missing)
-            out[end] = _TAB
-            end += 1
+                value, binary_exponent = numbers[np.uint64(number)], (bits[np.uint64(number)] >> 52 & 0x7FF) - 1023
+                number += n_rows
+                if math.isfinite(value):
+                    out[np.uint64(end)] = _MINUS
+                    end, length = end + (value <= -1e-290), 0
+                    if kind == _INTEGER or abs(value) < 1e-290:
+                        end = _write_integer(out, end, np.uint64(abs(value)))
+                    else:
+                        end = _write_real(out, end, abs(value), binary_exponent)
+            for k in range(0, length, _WORD):
+                store_word(out, end + k, load_word(text, start + k))
+            out[np.uint64(end + length)] = _TAB
+            end += length + 1
         out[end - 1] = _NEWLINE
     return end
+
+
+@bare_kernel
+def _write_integer(out: np.ndarray, end: int, whole: np.uint64) -> int:
+    count = 1
+    while whole >= _POWERS[305 + count]:
+        count += 1
+    for k in range(count - 1, -1, -1):
+        out[np.uint64(end + k)], whole = np.uint64(_ZERO) + whole % np.uint64(10), whole // np.uint64(10)
+    return end + count
+
+
+@bare_kernel
+def _write_real(out: np.ndarray, end: int, value: float, binary_exponent: int) -> int:
+    """With few branches, because wrong guesses cost most here."""
+    exponent = binary_exponent * 315653 >> 20  # Times log10(2), rounded down.
+    exponent += value * _POWERS[np.uint64(310 - exponent)] >= 999999.5
+    digits = np.uint64(np.rint(value * _POWERS[np.uint64(310 - exponent)]))
+    high, low = digits // np.uint64(1000), digits % np.uint64(1000)
+    word, figures = _TRIPLES[high] | _TRIPLES[low] << 24, 3 + _FIGURES[low] if low else np.int64(_FIGURES[high])
+    plain = (exponent >= -4) & (exponent < 6)
+    small = plain & (exponent < 0)
+    lead, point = (1 - exponent) * small, 6 * small + (1 + exponent * plain) * (not small)
+    store_word(out, end, _SMALL)
+    store_word(out, end + lead, word)
+    store_word(out, end + lead + point, word >> 8 * point << 8 | _POINT)
+    end += lead + max(figures + (figures > point), point * (not small))
+    if plain:
+        return end
+    size = abs(exponent)
+    out[end], out[end + 1] = _E, _MINUS if exponent < 0 else _PLUS
+    store_word(out, end + 2, _TRIPLES[size] >> 8 * (size < 100))
+    return end + 4 + (size >= 100)
 
 
 def bgzf(data: bytes) -> bytes:

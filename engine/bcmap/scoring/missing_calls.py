@@ -11,8 +11,9 @@ from scipy import sparse
 
 from bcmap.kernels.carriers import Carriers
 from bcmap.kernels.jit import vector_kernel
-from bcmap.kernels.simd import LANES, add_row
+from bcmap.kernels.simd import LANES
 from bcmap.kernels.small_matrices import orthonormaliser, row_products, symmetric_power, to_correlation
+from bcmap.kernels.vectors import add_to, load, prefetch, total, zeros
 from bcmap.scoring.model import ScoreModel
 from bcmap.scoring.variance import Moments, VarianceModel
 from bcmap_storage.store.view import aligned_zeros
@@ -21,7 +22,7 @@ MOST_MISSING = 0.5
 _UNEVEN_SQUARES = 0.1  # How far the share of a column's squares that is missing may be from the share of people.
 _UNEVEN_MEAN = 0.01  # The share of a column's squares that its mean among the called may explain.
 _COLLINEAR = 1e-7
-_SHORT_SUM = 256  # Terms added in float32.
+_SHORT_SUM = 32  # Terms added in float32, while the rows of the next ones are fetched.
 
 
 class AllSamples:
@@ -80,7 +81,8 @@ class Removal:
             np.zeros((len(numbers), self._rows.shape[1]), np.float32),
         )
         slopes[:, self._edges[0] : self._edges[1]] = coefficients
-        sums, together = _missing_sums(missing.starts, missing.people, numbers, slopes, self._rows, self._closest)
+        lists = missing.starts, missing.people, numbers
+        sums, together = _missing_sums(*lists, slopes, self._rows, *self._edges[:2]), _together(*lists, self._closest)
         weights, covariates, own_terms, ties, shares, _ = np.split(sums[:, 0], self._edges, axis=1)
         called, rate = len(self._rows) - counts, counts / len(self._rows)
         shifts = weights**2 * self._mean_diagonal / called
@@ -139,28 +141,45 @@ def _missing_sums(
     numbers: np.ndarray,
     slopes: np.ndarray,
     rows: np.ndarray,
-    closest: np.ndarray,
-) -> tuple[np.ndarray, ...]:
+    n_scaled: int,
+    n_slopes: int,
+) -> np.ndarray:
     """Over each variant's people: the sum of their rows, and of the rows times their products with `slopes`.
 
-    Last is the share of those with a relative whose `closest` one is among them.
+    Only the first `n_scaled` of the latter are wanted, and only the first `n_slopes` of `slopes` are not 0.
     """
-    (m, width), absent = slopes.shape, np.zeros(len(rows), np.bool_)
-    sums, together, part = np.zeros((m, 2, width)), np.zeros(m), np.zeros((2, width), np.float32)
+    (m, width), zero, last = slopes.shape, zeros(LANES), len(people) - 1
+    sums, products = np.zeros((m, 2, width)), np.empty(_SHORT_SUM, np.float32)
     for v in range(m):
-        span, slope, related, both = range(starts[numbers[v]], starts[numbers[v] + 1]), slopes[v], 0, 0
-        for first in range(span.start, span.stop, _SHORT_SUM):
-            for entry in range(first, min(first + _SHORT_SUM, span.stop)):
-                absent[people[entry]] = True
-                add_row(part, rows, people[entry], slope, people[min(entry + 12, len(people) - 1)])
-            for k in range(2):
-                for j in range(width):
-                    sums[v, k, j], part[k, j] = sums[v, k, j] + part[k, j], 0
+        for first in range(starts[numbers[v]], starts[numbers[v] + 1], _SHORT_SUM):
+            count = min(_SHORT_SUM, starts[numbers[v] + 1] - first)
+            for i in range(count):
+                row, terms = people[np.uint64(first + i)] * width, zero
+                for lane in range(0, n_slopes, LANES):
+                    terms = terms + load(rows, row + lane, zero) * load(slopes, v * width + lane, zero)
+                products[i] = total(terms)
+            for lane in range(0, width, LANES):
+                plain = scaled = zero
+                for i in range(count):
+                    prefetch(rows, people[np.uint64(min(first + count + i, last))] * width + lane)
+                    values = load(rows, people[np.uint64(first + i)] * width + lane, zero)
+                    plain, scaled = plain + values, scaled + values * products[i]
+                add_to(sums, 2 * v * width + lane, plain)
+                if lane < n_scaled:
+                    add_to(sums, (2 * v + 1) * width + lane, scaled)
+    return sums
+
+
+@vector_kernel
+def _together(starts: np.ndarray, people: np.ndarray, numbers: np.ndarray, closest: np.ndarray) -> np.ndarray:
+    """Among each variant's people who have a relative, the share whose `closest` one is among them too."""
+    shares, latest = np.empty(len(numbers)), np.full(len(closest) + 1, -1, np.int32)
+    for v in range(len(numbers)):
+        span, related, both = range(np.uint64(starts[numbers[v]]), np.uint64(starts[numbers[v] + 1])), 0, 0
         for entry in span:
-            other = closest[people[entry]]
-            related += other >= 0
-            both += (other >= 0) & absent[other]
+            latest[np.uint64(people[entry] + 1)] = v
         for entry in span:
-            absent[people[entry]] = False
-        together[v] = both / max(related, 1)
-    return sums, together
+            other = closest[np.uint64(people[entry])]
+            related, both = related + (other >= 0), both + (latest[np.uint64(other + 1)] == v)
+        shares[v] = both / max(related, 1)
+    return shares

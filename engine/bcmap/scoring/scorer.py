@@ -7,8 +7,6 @@ from typing import Any, TypeVar
 from weakref import WeakValueDictionary
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from bcmap.errors import InputError
 from bcmap.kernels.blocks import Block
@@ -131,13 +129,14 @@ class Scorer:
 def place_samples(samples: Samples, store: Store) -> np.ndarray:
     """Where each of a model's samples is in the store."""
     stored = store.samples()
-    present, wanted = pa.array(stored.id), pa.array(samples.id)
-    if len(present.unique()) < len(present) or len(wanted.unique()) < len(wanted):
-        present, wanted = (pa.array(part.family_id + " " + part.id) for part in (stored, samples))
-    index = pc.index_in(wanted, present).fill_null(-1).to_numpy().astype(np.int64)
+    present, wanted = stored.id.tolist(), samples.id.tolist()
+    if len(set(present)) < len(present) or len(set(wanted)) < len(wanted):
+        present, wanted = ((part.family_id + " " + part.id).tolist() for part in (stored, samples))
+    place = dict(zip(reversed(present), reversed(range(len(present))), strict=True))
+    index = np.array([place.get(name, -1) for name in wanted], np.int64)
     if (index < 0).any():
         raise InputError(
             f"{store.root}: {np.count_nonzero(index < 0):,} samples of the null model have no genotypes here, such as "
-            f"{wanted[index.argmin()].as_py()!r}. Fit the model again with --keep on the samples that both have."
+            f"{wanted[index.argmin()]!r}. Fit the model again with --keep on the samples that both have."
         )
     return index

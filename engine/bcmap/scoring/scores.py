@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bcmap.kernels.blocks import GenotypeSums
-from bcmap.kernels.jit import kernel
+from bcmap.kernels.jit import bare_kernel, kernel
 from bcmap.kernels.small_matrices import solve_subset
 from bcmap.scoring.variance import Moments
 
@@ -114,21 +114,49 @@ def standardise(
     moments: Moments, sums: GenotypeSums, products: np.ndarray, explained: np.ndarray, scales: Scales, min_mac: float
 ) -> Scores:
     """`products` and `explained` have missing calls at the mean."""
+    m, p = moments.frequency.shape
+    of_calls = sums.called[:, 0].copy(), np.empty(m), np.empty(m), np.zeros(m), np.zeros(m), np.zeros(m)
+    of_traits = np.full((m, p), np.nan), np.full((m, p), np.nan), np.full((m, p), np.nan), np.full((m, p), np.nan)
+    of_tests = np.full(m, np.nan), np.zeros(m, np.int64), np.full(m, np.nan), np.zeros((m, p)), moments.unexplained
+    for_tails = np.empty((m, p)), np.empty((m, p)), moments.frequency, moments.ratio, np.zeros(m)
+    found = Scores(*(of_calls + of_traits + of_tests + for_tails + (0, 0, np.empty((m, 2, 0)))))
+    work = np.empty((p, p)), np.empty((p, p)), np.empty(p), np.empty(p), np.empty(2 * p), np.empty(p, np.bool_)
+    _fill(found, moments, sums, products, explained, scales, min_mac, work)
+    return found
+
+
+@bare_kernel
+def _fill(
+    found: Scores,
+    moments: Moments,
+    sums: GenotypeSums,
+    products: np.ndarray,
+    explained: np.ndarray,
+    scales: Scales,
+    min_mac: float,
+    work: tuple[np.ndarray, ...],
+) -> None:
     scores, predicted, left_over, correlations, weighted_frequency, unexplained, trait_explained = moments
     n, variability, subset_of_trait, residual_df, trait_df, score_variances, correlation, published = scales
-    (called, total, squares), (m, p), ratio = sums, weighted_frequency.shape, predicted * left_over
-    frequency, minor, total_variance, imputation_r2, variance = (
-        np.empty(m),
-        np.empty(m),
-        np.zeros(m),
-        np.zeros(m),
-        np.zeros(m),
+    (called, total, squares), (m, p) = sums, weighted_frequency.shape
+    frequency, minor, variance, joint, marginal = (
+        found.frequency,
+        found.mac,
+        found.variance,
+        found.joint,
+        found.marginal,
     )
-    joint, marginal, trait_called = np.full((m, p), np.nan), np.full((m, p), np.nan), np.empty((m, p))
-    marginal_variance, information, trait_total = np.full((m, p), np.nan), np.full((m, p), np.nan), np.empty((m, p))
-    statistic, chi2, df, raw = np.full(m, np.nan), np.full(m, np.nan), np.zeros(m, np.int64), np.zeros((m, p))
-    factor, trial, solution, plain = np.empty((p, p)), np.empty((p, p)), np.empty(p), np.empty(p)
-    tested = np.empty(p, np.bool_)
+    total_variance, imputation_r2, marginal_variance = (
+        found.total_variance,
+        found.imputation_r2,
+        found.marginal_variance,
+    )
+    information, statistic, df, chi2, raw = found.information, found.statistic, found.df, found.chi2, found.raw
+    trait_called, trait_total, (factor, trial, solution, plain, ratio, tested) = (
+        found.trait_called,
+        found.trait_total,
+        work,
+    )
     for v in range(m):
         for a in range(p):
             trait_called[v, a], trait_total[v, a] = called[v, subset_of_trait[a]], total[v, subset_of_trait[a]]
@@ -145,20 +173,21 @@ def standardise(
             continue
         variance[v], imputed = overall * unexplained[v] / residual_df, (overall - explained[v]) / residual_df
         for a in range(p):
+            ratio[a], ratio[p + a] = predicted[v, a] * left_over[v, a], predicted[v, p + a] * left_over[v, p + a]
             g = subset_of_trait[a]
             trait_mac = min(total[v, g], 2 * called[v, g] - total[v, g])
             varies = squares[v, g] * called[v, g] > total[v, g] ** 2 * (1 + 1e-12)
-            tested[a] = trait_mac >= min_mac and varies and min(ratio[v, a], ratio[v, p + a]) > _MIN_TRAIT_RATIO
+            tested[a] = trait_mac >= min_mac and varies and min(ratio[a], ratio[p + a]) > _MIN_TRAIT_RATIO
             if tested[a]:
                 df[v] += 1
-                marginal_variance[v, a] = variance[v] * ratio[v, p + a] * score_variances[p + a]
+                marginal_variance[v, a] = variance[v] * ratio[p + a] * score_variances[p + a]
                 within = squares[v, g] - total[v, g] ** 2 / called[v, g]
                 left = within * unexplained[v]
                 if trait_explained[v, a] >= 0:  # A small difference would be mostly noise.
                     trust = min(unexplained[v] / _WELL_EXPLAINED, 1.0)
                     left += trust * (max(within - trait_explained[v, a] * overall, left / 4) - left)
                 information[v, a] = left / trait_df[a] * score_variances[p + a]
-                joint[v, a] = scores[v, a] / math.sqrt(variance[v] * ratio[v, a] * score_variances[a])
+                joint[v, a] = scores[v, a] / math.sqrt(variance[v] * ratio[a] * score_variances[a])
                 marginal[v, a] = scores[v, p + a] / math.sqrt(marginal_variance[v, a])
         if not df[v]:
             continue
@@ -167,18 +196,14 @@ def standardise(
             statistic[v] = chi2[v] = solve_subset(correlations[v], joint[v], tested, factor, solution)
         for a in range(p):
             joint[v, a] *= math.sqrt(statistic[v] / even) if even > 0 else 1.0
-            plain[a] = products[v, a] / math.sqrt(imputed * score_variances[a])
+            plain[a] = products[v, a] / math.sqrt(imputed * score_variances[a]) if published else 0.0
             if published or tested[a]:
                 raw[v, a] = products[v, a] if published else joint[v, a] * math.sqrt(imputed * score_variances[a])
         if published:
             chi2[v] = solve_subset(correlation, plain, tested, factor, solution)
-    of_calls = called[:, 0].copy(), frequency, minor, total_variance, imputation_r2, variance
-    standardised = joint, marginal, marginal_variance, information, statistic, df, chi2, raw, unexplained
-    for_tails = trait_called, trait_total, weighted_frequency, predicted, np.zeros(m), 0, 0, np.empty((m, 2, 0))
-    return Scores(*(of_calls + standardised + for_tails))
 
 
-@kernel
+@bare_kernel
 def _keep_definite(
     own: np.ndarray, model: np.ndarray, tested: np.ndarray, trial: np.ndarray, factor: np.ndarray, solution: np.ndarray
 ) -> bool:

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import block_diag
 
 from bcmap.kernels.jit import vector_kernel
 from bcmap.kernels.small_matrices import orthonormaliser, row_products
@@ -129,7 +128,8 @@ class VarianceModel:
         for a in np.flatnonzero(observed.any(axis=0) & ~observed.all(axis=0)).tolist():
             members = basis[observed[:, a]] - basis[observed[:, a]].mean(axis=0)
             self._trait_grams[a] = transform @ (members.T @ members) @ transform.T
-        slopes, to_model = weights.T @ basis * (len(profiled) > 0), block_diag(reshape, np.eye(p))
+        slopes, to_model = weights.T @ basis * (len(profiled) > 0), np.eye(2 * p)
+        to_model[:p, :p] = reshape
         weights = weights @ to_model
         self.variances = np.maximum(np.einsum("ia,ia->a", weights, relatives @ weights), 1e-300)
         weights -= basis @ (slopes.T @ to_model)

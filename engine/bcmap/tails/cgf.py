@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from bcmap.kernels.jit import bare_vector_kernel
 from bcmap.kernels.small_matrices import symmetric_power
 
 _POWERS = np.sinh(np.linspace(-3, 3, 25))
@@ -89,10 +90,17 @@ class ScoreCgf:
         """What each cell's rate is multiplied by, for `ratio` with the shape (variants, uneven scores)."""
         total = np.full((len(ratio), len(self.rates)), float(not len(self.ratios)))
         for values, steps, table in zip(ratio.T, self.ratios, self.multipliers, strict=True):
-            place = np.interp(values, steps, np.arange(len(steps)))
-            low = np.minimum(place.astype(np.int64), len(steps) - 2)
-            total += table[low] + (place - low)[:, None] * np.diff(table, axis=0)[low]
+            _add_interpolated(total, np.interp(values, steps, np.arange(len(steps))), table)
         return total
+
+
+@bare_vector_kernel
+def _add_interpolated(total: np.ndarray, places: np.ndarray, table: np.ndarray) -> None:
+    for v, place in enumerate(places):
+        low = min(int(place), len(table) - 2) if place > 0 else 0
+        row, below, above = total[v], table[low], table[low + 1]
+        for j in range(len(row)):
+            row[j] += below[j] + (place - low) * (above[j] - below[j])
 
 
 def given_count(second: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ import numpy as np
 from scipy.special import betainc
 
 from bcmap.kernels.elementary import MAX_EXPONENT, exp, log
-from bcmap.kernels.jit import vector_kernel
+from bcmap.kernels.jit import bare_vector_kernel
 from bcmap.kernels.small_matrices import dot, quadratic, row_products, solve_subset
 from bcmap.tails.cgf import ScoreCgf
 
@@ -65,7 +65,7 @@ class Saddlepoint:
         if alleles.levels is not None and alleles.shares is not None:
             levels, steps = alleles.levels, steps * np.vecdot(alleles.shares, alleles.levels**3)[:, None]
             rates = (alleles.shares[:, :, None] * rates[:, None, :]).reshape(count, -1)
-        work = np.empty((4, rates.shape[1])), np.empty((4, size)), np.empty((3, size, size))
+        work = tuple(map(np.empty, [(4, rates.shape[1]), (4, size), (4, size, size), (size, rates.shape[1])]))
         variants = alleles.frequency, alleles.copies, np.ascontiguousarray(statistic), np.ascontiguousarray(levels)
         _maximise(model, variants, rates, steps, np.nan_to_num(targets), ~np.isnan(targets), work, tilts, found)
         deviance, width = found
@@ -82,6 +82,8 @@ class Saddlepoint:
         With few cases, a trait adds at most -2 log P(no case is a carrier) to W on its short side. Given W, a score's
         part in it has a beta distribution, and that side's half counts as far as it stays within the limit.
         """
+        if self.cgf.affected.min() > 1 - 1e-9:  # No trait has a rarer class.
+            return np.zeros(len(scores))
         tested = ~np.isnan(scores)
         others, total = tested.sum(axis=1, keepdims=True) - 1, alleles.rates.sum(axis=1, keepdims=True)
         unaffected = np.maximum(1 - row_products(alleles.rates, self.cgf.affected.T) / total, 1e-300)
@@ -123,7 +125,7 @@ class _ShortEnds:
         return row_products(rates, self._cubes) / row_products(rates, self._squares)
 
 
-@vector_kernel
+@bare_vector_kernel
 def _maximise(
     fixed: Arrays,
     variants: Arrays,
@@ -141,7 +143,7 @@ def _maximise(
     """
     deviance, width, (frequency, copies, statistic, levels) = found[0], found[1], variants
     exponent, moved, step, gradient, hessian = work[0][0], work[0][1], work[1][0], work[1][1], work[2][0]
-    ends, points, n_cells = np.empty_like(fixed[2]), np.empty((len(fixed[0]), rates.shape[1])), fixed[0].shape[1]
+    ends, points, n_cells = work[2][3][:-1], work[3], fixed[0].shape[1]
     for row in range(len(targets)):
         for level in range(levels.shape[1] if row == 0 or levels.shape[1] > 1 else 0):
             for a in range(len(points)):
@@ -177,7 +179,7 @@ def _maximise(
             tilt[a] *= work[1][3][a]
 
 
-@vector_kernel
+@bare_vector_kernel
 def _place_target(
     model: Arrays,
     f: float,
@@ -209,7 +211,7 @@ def _place_target(
             hessian[a, b] += continuity[a, b]
 
 
-@vector_kernel
+@bare_vector_kernel
 def _overshoots(exponent: np.ndarray, moved: np.ndarray, length: float, certain: float) -> int:
     """How many jumps a step would make far likelier at once.
 
@@ -221,7 +223,7 @@ def _overshoots(exponent: np.ndarray, moved: np.ndarray, length: float, certain:
     return count
 
 
-@vector_kernel
+@bare_vector_kernel
 def _evaluate(model: Arrays, f: float, m: float, tilt: np.ndarray, target: np.ndarray, work: Arrays) -> float:
     """Return t·x - K(t), and leave in `work` each jump's exponent, the gradient x - K'(t) and the Hessian K''(t)."""
     points, rates, within_cell, continuity, ends, n_cells = model
@@ -230,7 +232,11 @@ def _evaluate(model: Arrays, f: float, m: float, tilt: np.ndarray, target: np.nd
     gradient, drift, hessian = work[1][1], work[1][2], work[2][0]
     _combine(points, tilt, exponent)
     common, expected, cumulant = (1 - f) * quadratic(within_cell, tilt) / 2, 0.0, 0.0
-    for j in range(n_points):
+    is_tilted = dot(tilt, tilt) > 0
+    for j in range(0 if is_tilted else n_points):  # Every search starts here, where no exponential is needed.
+        present[j], variable[j] = m * rates[j] * f, m * rates[j] * f * (1 - f)
+        expected += present[j]
+    for j in range(n_points if is_tilted else 0):
         exponent[j] += common
         odds = f * exp(exponent[j])
         chance = odds / (1 - f + odds)
@@ -262,7 +268,7 @@ def _evaluate(model: Arrays, f: float, m: float, tilt: np.ndarray, target: np.nd
     return dot(tilt, target) - m * cumulant - normal / 2
 
 
-@vector_kernel
+@bare_vector_kernel
 def _combine(points: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
     for j in range(len(out)):
         out[j] = 0

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 MAX_HERITABILITY = 0.99  # With a centred K the likelihood is unbounded at 1.
 BOUNDARY_MARGIN = 1e-3  # A heritability this close to a limit is reported as on it.
@@ -22,7 +22,7 @@ def maximise(profile: Callable[[float], tuple[float, float]], eigenvalues: np.nd
         return 0.0
     slopes = np.array([profile(h)[1] for h in _GRID])
     falls = np.flatnonzero((slopes[:-1] > 0) & (slopes[1:] <= 0))
-    peaks = [brentq(lambda h: profile(h)[1], _GRID[i], _GRID[i + 1], xtol=1e-12) for i in falls]
+    peaks = [scipy.optimize.brentq(lambda h: profile(h)[1], _GRID[i], _GRID[i + 1], xtol=1e-12) for i in falls]
     peaks += [0.0] * int(slopes[0] <= 0) + [MAX_HERITABILITY] * int(slopes[-1] > 0)
     return float(max(peaks, key=lambda h: profile(h)[0]))
 

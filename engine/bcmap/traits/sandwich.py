@@ -6,7 +6,7 @@ the fitted risks, and with normal liabilities whose heritability gives this D. T
 """
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 from scipy.special import expit, ndtri
 
 from bcmap.kinship.eigen import BlockEigen, Eigendecomposition
@@ -45,7 +45,7 @@ def error_factor(
     def excess(share: float) -> float:
         return terms(share)[0].sum(axis=0).mean() - target
 
-    share = 1.0 if excess(1) <= 0 else 0.0 if excess(0) >= 0 else brentq(excess, 0, 1, xtol=0.01)
+    share = 1.0 if excess(1) <= 0 else 0.0 if excess(0) >= 0 else scipy.optimize.brentq(excess, 0, 1, xtol=0.01)
     ties, own, cases = (np.add.reduceat(values[order], starts) for values in terms(share))
     sums = ties + own - (ties + own).mean(axis=1, keepdims=True)
     sums -= cases * np.sum(sums * cases) / max(np.sum(cases**2), 1e-300)  # The fitted intercept takes this part away.

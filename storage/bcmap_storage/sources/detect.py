@@ -5,6 +5,8 @@ import logging
 import re
 import zlib
 from collections.abc import Sequence
+from importlib import import_module
+from types import ModuleType
 
 from bcmap_storage.errors import InputError
 from bcmap_storage.locations import Location, PathLike, input_file, locate
@@ -16,7 +18,6 @@ from bcmap_storage.sources.pgen.header import MAGIC
 from bcmap_storage.sources.pgen.source import PgenSource
 from bcmap_storage.sources.plink import PlinkSource
 from bcmap_storage.sources.vcf.source import open_vcf
-from bcmap_storage.sources.vcf_zarr.source import is_vcf_zarr, open_vcf_zarr
 
 log = logging.getLogger("bcmap.storage")
 
@@ -55,6 +56,11 @@ def open_source(paths: Sequence[PathLike], options: SourceOptions | None = None)
     return parts[0] if len(parts) == 1 else JoinedSource(parts)
 
 
+def _vcf_zarr() -> ModuleType:
+    """zarr-python is slow to import, and a scan of any other format does without it."""
+    return import_module("bcmap_storage.sources.vcf_zarr.source")
+
+
 def _open(location: Location, kind: str, options: SourceOptions) -> GenotypeSource:
     if kind == "PLINK 1":
         return PlinkSource.open(location)
@@ -62,7 +68,7 @@ def _open(location: Location, kind: str, options: SourceOptions) -> GenotypeSour
         return PgenSource.open(location)
     if kind == "BGEN":
         return BgenSource.open(location, options)
-    return open_vcf(location, options) if kind == "VCF" else open_vcf_zarr(location, options)
+    return open_vcf(location, options) if kind == "VCF" else _vcf_zarr().open_vcf_zarr(location, options)
 
 
 def vcf_files(location: Location) -> list[Location]:
@@ -143,7 +149,9 @@ def _identify(location: Location) -> tuple[Location, str]:
 def _with_suffix(prefix: Location) -> Location:
     """The file that a prefix means, or the prefix itself if there is none."""
     files = [prefix.sibling(prefix.name + suffix) for suffix in _FORMATS]
-    files = [file for file in files if (is_vcf_zarr(file) if file.name.endswith(".vcz") else file.is_file())]
+    files = [
+        file for file in files if (_vcf_zarr().is_vcf_zarr(file) if file.name.endswith(".vcz") else file.is_file())
+    ]
     if len(files) > 1:
         log.info("%s means %s. To read %s instead, give its full name.", prefix, files[0].name, files[1].name)
     return files[0] if files else prefix
@@ -151,7 +159,7 @@ def _with_suffix(prefix: Location) -> Location:
 
 def _by_content(location: Location) -> str | None:
     if not location.is_file():
-        return "VCF Zarr" if is_vcf_zarr(location) else None
+        return "VCF Zarr" if _vcf_zarr().is_vcf_zarr(location) else None
     start = input_file(location).read(0, 4096)
     if start[16:20] != b"bgen":
         if start.startswith(MAGIC) and len(start) > 2:

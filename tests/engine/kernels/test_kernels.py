@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import re
 import subprocess
 import sys
 import tempfile
@@ -195,3 +196,26 @@ def test_other_processors_give_identical_products(path, features):
     assert_array_equal(products[0], projected(*cases[0], weights))
     scale = np.abs(weights).max(axis=0)
     assert_allclose(products[1] / scale, projected(*cases[1], weights) / scale, atol=1e-4)
+
+
+FOR_ARM = """
+import llvmlite.binding as llvm, numba
+from bcmap.kernels import simd, vectors
+@numba.njit("f4(u1[::1], i1[::1], i4[::1], i8[::1], i2[:, ::1], f4[::1], i8)", _nrt=False)
+def work(rows, digits, slots, total, limbs, floats, n):
+    simd.multiply_tile(rows, (0, n, 2 * n, 3 * n), digits, 0, n, slots, n)
+    simd.add_limbs(total, limbs, slots, digits, 0, n, 0)
+    return vectors.total(vectors.load(floats, n, vectors.zeros(16)) * 2)
+llvm.initialize_all_targets(), llvm.initialize_all_asmprinters()
+machine = llvm.Target.from_triple("aarch64-unknown-linux-gnu").create_target_machine()
+module = llvm.parse_assembly(*work.inspect_llvm().values())
+module.triple, module.data_layout = machine.triple, str(machine.target_data)
+print(machine.emit_assembly(module))
+"""
+
+
+def test_the_portable_kernels_compile_for_arm():
+    target = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
+    done = subprocess.run([sys.executable, "-c", FOR_ARM], env=target, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert re.search(r"(mul|mla|mlal2?)\s+v\d+\.8h", done.stdout), "The products use NEON's vectors."

@@ -1,11 +1,13 @@
 """The report's summaries against plain NumPy, and the page that is made from them."""
 
+import base64
 import json
+import re
 import tracemalloc
 from collections import Counter
 from html.parser import HTMLParser
+from xml.etree import ElementTree
 
-import matplotlib
 import numpy as np
 import pytest
 from scipy import stats
@@ -201,8 +203,8 @@ def test_manhattan_orders_contigs_and_keeps_every_point(tmp_path):
     arrays["neg_log_10_p_value"] = np.array([3.0, 2.0, 10.0, 1.0, 4.0])
     plot = summary_of(tmp_path, arrays, 2).manhattan
     assert contig_labels(plot)[1] == ["2", "10", "X", "MT", "scaffold1"]
-    np.testing.assert_allclose(plot.points(0), [[0.1, 0.5, 0.9], [1, 3, 10]], atol=0.02)
-    np.testing.assert_allclose(plot.points(1), [[0.3, 0.7], [2, 4]], atol=0.02)
+    np.testing.assert_allclose(plot.runs(0), [[0.1, 0.5, 0.9], [1, 3, 10], [1, 3, 10]], atol=0.02)
+    np.testing.assert_allclose(plot.runs(1), [[0.3, 0.7], [2, 4], [2, 4]], atol=0.02)
 
 
 def test_sets_match_numpy(tmp_path):
@@ -350,8 +352,10 @@ def test_users_text_stays_text(tmp_path):
         arrays[name][:] = "<u>"
     terms = {name: {"<u>": 1.0} for name in names}
     changes = {"warnings": ["<u>"], "kinship": {"<u>": "<u>"}, "sample_flow": [{"step": "<u>", "n": 1}]}
-    with matplotlib.rc_context({"text.usetex": True}):
-        page = Page(save(tmp_path, arrays, coefficients=terms, **changes))
+    page = Page(save(tmp_path, arrays, coefficients=terms, **changes))
+    pictures = re.findall(r"svg\+xml;base64,([^\"]+)", (tmp_path / "report.html").read_text())
+    drawn = [element for one in pictures for element in ElementTree.fromstring(base64.b64decode(one))]
+    assert {"<u>", "染色体"} <= {element.text for element in drawn}
     assert "u" not in page.tags
     assert set(names) <= set(page.pieces)
 
