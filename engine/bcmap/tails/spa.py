@@ -277,7 +277,7 @@ def _combine(points: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
             out[j] += weights[a] * points[a, j]
 
 
-@vector_kernel
+@bare_vector_kernel
 def _share_trials(
     exponent: np.ndarray,
     sizes: np.ndarray,
@@ -289,8 +289,8 @@ def _share_trials(
 ) -> tuple[float, float]:
     """For `_evaluate`, where each cell has a point at each of two levels. Returns the expected jumps and K / m.
 
-    Any cluster can occur at either level, so the two are outcomes of one trial. Were they cells of their own, one person
-    with an extreme trait would be a fraction of a person at the upper level, and could never carry it.
+    Any cluster can occur at either level, so the two are outcomes of one trial. Were they cells of their own, one
+    person with an extreme trait would be a fraction of a person at the upper level, and could never carry it.
     """
     n_cells, expected, cumulant = len(rates) // 2, 0.0, 0.0
     for low in range(n_cells):
