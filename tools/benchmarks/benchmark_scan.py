@@ -30,7 +30,7 @@ N = 50_000
 
 @dataclass(frozen=True)
 class Dosages:
-    """Hard calls blurred as imputation would."""
+    """Hard calls blurred as imputation would, at the precision of 8-bit BGEN."""
 
     source: GenotypeSource
     encoding: str = "dosage"
@@ -40,8 +40,8 @@ class Dosages:
 
     def genotypes(self, start: int, stop: int) -> np.ndarray:
         counts = calls.unpack(self.source.genotypes(start, stop), N).astype(np.uint16)
-        blur = np.random.default_rng(start).integers(256, size=counts.shape, dtype=np.uint16) * 8
-        return np.where(counts == 2, 2 * calls.DOSAGE_SCALE - blur, counts * calls.DOSAGE_SCALE + blur)
+        blur = np.random.default_rng(start).integers(32, size=counts.shape, dtype=np.uint16)
+        return calls.from_float(np.arange(511) / 255, "dosage")[np.where(counts == 2, 510 - blur, 255 * counts + blur)]
 
 
 def kept_store(source: Callable[[], GenotypeSource], path: Path) -> Store:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bcmap.kernels import dosages, listed, packed
+from bcmap.kernels import dosage_sums, listed, packed
 from bcmap.kernels.carriers import Carriers, from_dosages, from_lists
 from bcmap.kernels.listed import ListedRows
 from bcmap.kernels.projection import Projection
@@ -45,6 +45,7 @@ class SampleGroups:
             row[view.slots[subset]] = 1
         self.sizes, self.slots = members.sum(axis=1, dtype=np.int64), view.slots
         self.masks = pack(3 * members) if view.encoding == "packed" else members
+        self.bits = np.packbits(members, axis=1, bitorder="little").view(np.uint64)
         self.person = np.full(view.n_slots, -1, np.int32)
         self.person[view.slots] = np.arange(len(view.slots))
 
@@ -132,17 +133,18 @@ class DosageBlock(Block):
     rows: np.ndarray
 
     def _sums(self, rows: np.ndarray | ListedRows, groups: SampleGroups) -> GenotypeSums:
-        return GenotypeSums(*np.ascontiguousarray(dosages.sum_dosages(rows, groups.masks).transpose(2, 0, 1)))
+        return GenotypeSums(*dosage_sums.sum_dosages(rows, groups.bits))
 
     def products(self, projection: Projection) -> np.ndarray:
-        return projection.floats.times(self.rows, self.sums.mean)
+        lacking = self.sums.called[:, 0] < self.groups.sizes[0]
+        return projection.of_dosages.times(self.rows, self.sums.mean, lacking, self.groups.bits[0])
 
     def carriers(self, index: np.ndarray, commons: np.ndarray) -> Carriers:
-        return Carriers(*from_dosages(self.rows, index, commons, self.groups.person))
+        return Carriers(*from_dosages(self.rows, index, commons, self.groups.bits[0], self.groups.person))
 
     @cached_property
     def uncertain(self) -> np.ndarray:
-        return dosages.are_uncertain(self.rows, self.groups.slots)
+        return dosage_sums.are_uncertain(self.rows, self.groups.bits[0])
 
 
 def block_of(rows: np.ndarray | ListedRows, groups: SampleGroups) -> Block:

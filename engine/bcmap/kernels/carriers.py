@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from bcmap.kernels.jit import kernel
+from bcmap_storage.genotypes.bits import ALL_BITS, WORD, count_bits, list_bits, unequal
 from bcmap_storage.genotypes.calls import DOSAGE_SCALE, MISSING_CALL, MISSING_DOSAGE
 
 
@@ -107,24 +108,30 @@ def from_lists(
 
 
 @kernel
-def _is_listed(value: int, common: int) -> bool:
-    return value == MISSING_DOSAGE if common == MISSING_CALL else value != common * DOSAGE_SCALE
+def mark_listed(row: np.ndarray, common: int, members: np.ndarray, marks: np.ndarray) -> int:
+    """Set a bit in `marks` for each of `members` whose dosage is not `common`, or if that is 3, is missing."""
+    count = 0
+    for i in range(len(members)):
+        if common == MISSING_CALL:
+            marks[i] = word = ~unequal(row, i * WORD, ALL_BITS, MISSING_DOSAGE) & members[i]
+        else:
+            marks[i] = word = unequal(row, i * WORD, ALL_BITS, common * DOSAGE_SCALE) & members[i]
+        count += count_bits(word)
+    return count
 
 
 @kernel
 def from_dosages(
-    rows: np.ndarray, index: np.ndarray, commons: np.ndarray, person: np.ndarray
+    rows: np.ndarray, index: np.ndarray, commons: np.ndarray, members: np.ndarray, person: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    size = end = 0
+    starts, marks = np.zeros(len(index) + 1, np.int64), np.empty((len(index), len(members)), np.uint64)
     for v in range(len(index)):
-        for slot, value in enumerate(rows[index[v]]):
-            size += _is_listed(value, commons[v]) & (person[slot] >= 0)
-    starts, people, dosages = np.zeros(len(index) + 1, np.int64), np.empty(size, np.int32), np.empty(size, np.float32)
+        starts[v + 1] = starts[v] + mark_listed(rows[index[v]], commons[v], members, marks[v])
+    people, dosages = np.empty(starts[-1], np.int32), np.empty(starts[-1], np.float32)
+    slots = np.empty(rows.shape[1] + 8, np.uint32)
     for v in range(len(index)):
-        for slot, value in enumerate(rows[index[v]]):
-            if _is_listed(value, commons[v]) and person[slot] >= 0:
-                people[end] = person[slot]
-                dosages[end] = np.nan if value == MISSING_DOSAGE else abs(value / DOSAGE_SCALE - commons[v])
-                end += 1
-        starts[v + 1] = end
+        row, who, how_much = rows[index[v]], people[starts[v] :], dosages[starts[v] :]
+        for i in range(list_bits(marks[v], slots)):
+            who[i], value = person[slots[i]], row[slots[i]]
+            how_much[i] = np.nan if value == MISSING_DOSAGE else abs(value / DOSAGE_SCALE - commons[v])
     return starts, people, dosages

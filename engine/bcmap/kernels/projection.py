@@ -40,7 +40,7 @@ class Projection:
         of_squares: Sequence[np.ndarray] = (),
     ) -> None:
         if view.encoding == "dosage":
-            self.floats = dosages.Weights(columns, of_squares, view.slots, view.n_slots)
+            self.of_dosages = dosages.Weights(view, columns, np.broadcast_to(digits, len(columns)) == ROUGH, of_squares)
             return
         n_digits = np.array(np.broadcast_to(digits, len(columns)))
         self._digit_edges, self._limb_edges = (np.cumsum([0, *counts]) for counts in (n_digits, (n_digits + 1) // 2))

@@ -12,7 +12,7 @@ from bcmap.scoring.ploidy import Ploidy
 from bcmap_storage.store.carriers import UNLISTED, Lists, is_rare
 from bcmap_storage.store.reader import Store
 
-_BLOCK_BYTES = 1 << 20
+_BLOCK_BYTES = {"packed": 1 << 20, "dosage": 8 << 20}
 _LISTED_VARIANTS = 2048
 _LISTED_ENTRIES = 1 << 20  # Shorter lists are joined, since each block has a fixed cost.
 
@@ -37,9 +37,11 @@ class GenotypeReader:
     def bytes_needed(self) -> int:
         """By one task. The lists of a shard take a quarter of its size, and five times that when they are expanded."""
         lists = sum(lists.genotypes.shard_bytes * self._span // lists.genotypes.shard_variants for lists in self._lists)
-        return (
-            (5 if self.ploidy else 1) * self.view.chunk_variants * self.view.row_bytes + 2 * lists + 9 * _LISTED_ENTRIES
-        )
+        return (5 if self.ploidy else 1) * self._block_rows * self.view.row_bytes + 2 * lists + 9 * _LISTED_ENTRIES
+
+    @property
+    def _block_rows(self) -> int:
+        return max(_BLOCK_BYTES[self.view.encoding] // self.view.row_bytes, self.view.chunk_variants)
 
     @property
     def _span(self) -> int:
@@ -55,7 +57,7 @@ class GenotypeReader:
             left[places] = False
             yield places, block_of(block, self.groups)
         places = np.flatnonzero(left)
-        for part, packed in self.view.blocks(rows[places], (size or _BLOCK_BYTES) // self.view.row_bytes):
+        for part, packed in self.view.blocks(rows[places], size // self.view.row_bytes if size else self._block_rows):
             yield places[part], self._recoded(rows[places[part]], packed)
 
     def restricted(self, members: np.ndarray) -> "GenotypeReader":

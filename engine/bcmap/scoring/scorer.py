@@ -10,7 +10,7 @@ import numpy as np
 
 from bcmap.errors import InputError
 from bcmap.kernels.blocks import Block
-from bcmap.kernels.dosages import sum_cubes
+from bcmap.kernels.dosage_sums import sum_cubes
 from bcmap.scoring.model import ScoreModel
 from bcmap.scoring.moments import GroupMoments, SharedParts
 from bcmap.scoring.ploidy import Ploidy

@@ -26,7 +26,7 @@ from bcmap_storage.locking.lock import confirm
 TEXT = "string"
 BYTES_CODEC = {"name": "bytes", "configuration": {"endian": "little"}}
 CHECKSUM_CODEC = {"name": "crc32c"}
-_ENTROPY_BLOCK = 1 << 17
+_ENTROPY_BLOCK, _ENTROPY_SAMPLE = 1 << 17, 2048
 ENTROPY_CODEC = {
     "name": "blosc",
     "configuration": {"cname": "zstd", "clevel": 1, "shuffle": "noshuffle", "typesize": 1, "blocksize": _ENTROPY_BLOCK},
@@ -202,11 +202,10 @@ def compress(raw: Any, type_size: int) -> bytes:
 
 
 def entropy_code(raw: np.ndarray) -> bytes:
-    """Blosc Zstandard. It is slow to read, so bytes that shrink by less than a third are kept as they are."""
-    frame = blosc.compress(raw, b"zstd", 1, blosc.NOSHUFFLE, _ENTROPY_BLOCK, 1)
-    if 3 * len(frame) > 2 * len(raw) and not frame[2] & _BLOSC_COPIED:
-        return blosc.compress(raw, b"zstd", 0, blosc.NOSHUFFLE, 0, 1)
-    return frame
+    """Blosc Zstandard. It is slow, so bytes that a sample shows would shrink by less than a third stay as they are."""
+    shares = np.bincount(sample := raw[:: len(raw) // _ENTROPY_SAMPLE | 1]) / len(sample)
+    bits = -shares @ np.log2(shares + 1e-12)
+    return blosc.compress(raw, b"zstd", int(bits < 8 * 2 / 3), blosc.NOSHUFFLE, _ENTROPY_BLOCK, 1)
 
 
 def content_bytes(frame: np.ndarray) -> int:
