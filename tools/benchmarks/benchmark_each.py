@@ -52,7 +52,7 @@ def scan(folder: Path, n_traits: int = 64) -> None:
     (study, markers), out, rows = prepared(folder, n_traits), folder / "out", []
     options = {"pheno": folder / "traits.parquet", "kinship": folder / "kinship.grm.sp", "kinship_model": "sparse"}
     fit(model_of(study, markers, traits="all", each=True, **options), out, ALL_CORES)
-    common, bound = Genome(n_variants=32_768, n_chromosomes=2), 16 * gemm_bound(THREADS)
+    common, bound = Genome(n_variants=131_072, n_chromosomes=2), 16 * gemm_bound(THREADS)
     for title, genome in {
         "Common": common,
         "MAF 0.01% to 1%": replace(common, frequencies=(1e-4, 0.01), log_uniform=True),
@@ -64,7 +64,7 @@ def scan(folder: Path, n_traits: int = 64) -> None:
             with executor_for(ALL_CORES) as executor:
                 scan_each(store, Tests(), OutputFolder(locate(out)), executor, overwrite=True)
 
-        speed = n_traits * N * genome.n_variants / (elapsed := seconds(once, 2))
+        speed = n_traits * N * genome.n_variants / (elapsed := seconds(once))
         rows.append((title, f"{elapsed:.1f}", f"{speed / N / 1e6:.2f}", f"{speed / bound:.2f}"))
     print_table(["Variants", "Seconds", "M tests/s", "Of the bound"], rows)
 

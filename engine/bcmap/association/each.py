@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 
@@ -10,11 +11,12 @@ from bcmap.association.filters import Reason, untestable
 from bcmap.association.marginal import MarginalTests
 from bcmap.association.spa import list_few_carriers
 from bcmap.association.variants import Results
-from bcmap.kernels.blocks import Block
+from bcmap.kernels.blocks import Block, PackedBlock
 from bcmap.scoring.each import SharedModel, TraitModel
 from bcmap.scoring.ploidy import Ploidy, pseudoautosomal_ranges, x_rows
 from bcmap.scoring.reading import GenotypeReader
 from bcmap.scoring.scorer import Scorer, place_samples
+from bcmap.scoring.stacked import StackedProducts
 from bcmap.scoring.x_model import x_score_model
 from bcmap_storage.store.reader import Store
 
@@ -61,10 +63,16 @@ class Readers:
 
 @dataclass(frozen=True)
 class TraitBatch:
-    """Each trait has a pair of scorers, as `Readers.scorers` gives them."""
+    """Each trait has a pair of scorers, as `Readers.scorers` gives them, and its `members` among all the people."""
 
     readers: Readers
     scorers: list[tuple[Scorer, Scorer | None]]
+    members: list[np.ndarray]
+
+    @classmethod
+    def of(cls, readers: Readers, traits: dict[str, TraitModel]) -> "TraitBatch":
+        scorers = [readers.scorers(name, trait) for name, trait in traits.items()]
+        return cls(readers, scorers, [trait.members for trait in traits.values()])
 
     def scan(self, rows: np.ndarray, contigs: np.ndarray, settings: Settings) -> Results:
         """`TRAIT_COLUMNS`, and `SHARED_COLUMNS` among all the people. `note` holds a `Reason` that no trait escapes."""
@@ -75,24 +83,31 @@ class TraitBatch:
         groups = np.where(on_x, -1, np.max([scorer.loco_of_contig for scorer, _ in self.scorers], axis=0)[contigs])
         for group in np.unique(groups).tolist():
             here, reader = np.flatnonzero(groups == group), x if x and group < 0 else self.readers.autosomal
+            scorers = [own_x if own_x and group < 0 else autosomal for autosomal, own_x in self.scorers]
+            loco_groups = [int(scorer.loco_of_contig[contigs[here[0]]]) for scorer in scorers]
+            traits = list(zip(scorers, loco_groups, self.members, strict=True))
+            stacked = cache(partial(StackedProducts, reader.view, self.readers.shared.basis, traits))
             for places, block in reader.blocks(rows[here], *reader.stored_counts.take(rows[here]), BLOCK_BYTES):
                 for name, values in _shared_columns(reader, block, settings).items():
                     results[name][here[places]] = values
-                for a, (autosomal, own_x) in enumerate(self.scorers):
-                    scorer = own_x if own_x and group < 0 else autosomal
-                    tested, found = _test(scorer, int(scorer.loco_of_contig[contigs[here[0]]]), block, settings)
+                products = stacked().of(block) if type(block) is PackedBlock else None
+                for a, (scorer, loco_group, _) in enumerate(traits):
+                    own = block.restricted(scorer.reader.groups)
+                    known = None if products is None else stacked().of_trait(products, a, own)
+                    tested, found = _test(scorer, loco_group, own, known, settings)
                     for column, values in zip(TRAIT_COLUMNS, found, strict=True):
                         results[column.name][here[places[tested]], a] = values[:, 0]
         return results
 
 
-def _test(scorer: Scorer, loco_group: int, block: Block, settings: Settings) -> tuple[np.ndarray, list[np.ndarray]]:
-    own = block.restricted(scorer.reader.groups)
-    scores, test = scorer.scores(own, loco_group, settings.min_mac), MarginalTests(scorer, loco_group, settings)
-    list_few_carriers(own, scores)
-    test.see(own, scores)
+def _test(
+    scorer: Scorer, loco_group: int, block: Block, known: np.ndarray | None, settings: Settings
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    scores = scorer.scores(block, loco_group, settings.min_mac, known)
+    list_few_carriers(block, scores)
+    (test := MarginalTests(scorer, loco_group, settings)).see(block, scores)
     tested = untestable(scorer, scores, settings, settings.min_mac) == Reason.NONE
-    return tested, test.results(scores.take(tested), tested)
+    return tested, test.results(scores if tested.all() else scores.take(tested), tested)
 
 
 def _shared_columns(reader: GenotypeReader, block: Block, settings: Settings) -> Results:

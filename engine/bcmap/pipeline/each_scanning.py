@@ -16,7 +16,6 @@ from bcmap.results.folder import OutputFolder, versions
 from bcmap.runtime.executor import Executor
 from bcmap.runtime.logs import recorded_warnings
 from bcmap.scoring.saved import load_shared, load_trait, trait_location
-from bcmap.scoring.scorer import Scorer
 from bcmap.selection.variants import Selection, select_variants
 from bcmap_storage.locations import Location
 from bcmap_storage.locking.lock import confirm
@@ -74,10 +73,10 @@ def scan_each(store: Store, tests: Tests, folder: OutputFolder, executor: Execut
     log.info("Scanning %s variants for %s traits, %d at a time.", f"{selection.size:,}", f"{len(traits):,}", width)
     for batch in range(writer.n_batches):
         if parts := [part for part in range(writer.n_parts) if not (begun and writer.is_done(batch, part))]:
-            scorers = [_scorers(readers, root, trait) for trait in traits[batch * width : (batch + 1) * width]]
-            job = _Job(TraitBatch(readers, scorers), batch, selection, settings, writer, guard)
+            own = _batch_of(readers, root, traits[batch * width : (batch + 1) * width])
+            job = _Job(own, batch, selection, settings, writer, guard)
             executor.map(f"Scanning batch {batch + 1} of {writer.n_batches}", _scan_part, job, parts, task)
-            del job, scorers
+            del job, own
     confirm(root, afresh=True)
     writer.finish(store.variants, model, folder.record()["scan"]["tables"], versions() | {"warnings": list(warnings)})
     writer.work.delete()
@@ -92,15 +91,15 @@ def _require_tested(folder: OutputFolder) -> None:
         raise AnalysisError("Nothing could be tested: no variant passes the filters for any trait.")
 
 
-def _scorers(readers: Readers, root: Location, trait: tuple[str, int]) -> tuple[Scorer, Scorer | None]:
-    return readers.scorers(trait[0], load_trait(trait_location(root, trait[1])))
+def _batch_of(readers: Readers, root: Location, traits: list[tuple[str, int]]) -> TraitBatch:
+    return TraitBatch.of(readers, {name: load_trait(trait_location(root, number)) for name, number in traits})
 
 
 def _bytes_for_each(readers: Readers, root: Location, traits: list[tuple[str, int]], model: dict) -> int:
     """What a trait's scorers take, going by the trait with the most weights."""
     used = [model["predictor"].get(name, {}).get("used", False) for name, _ in traits]
     largest = max(range(len(traits)), key=lambda a: (used[a], model["n_per_trait"][a]))
-    needed = sum(scorer.bytes_needed for scorer in _scorers(readers, root, traits[largest]) if scorer)
+    needed = sum(scorer.bytes_needed for scorer in _batch_of(readers, root, [traits[largest]]).scorers[0] if scorer)
     return needed * max(model["n_per_trait"]) // model["n_per_trait"][largest]
 
 

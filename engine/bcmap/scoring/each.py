@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from bcmap.kernels.small_matrices import orthonormaliser
 from bcmap.kinship.eigen import Blocks
 from bcmap.scoring.model import NullDistribution, ScoreModel, ScoreWeights, SparseRows, Whitening
 from bcmap.tails.cgf import ScoreCgf
@@ -54,6 +55,12 @@ class SharedModel:
     @cached_property
     def _by_person(self) -> sparse.csc_array:
         return self.clusters.matrix.tocsc()
+
+    @cached_property
+    def basis(self) -> np.ndarray:
+        """Of the covariates: orthonormal and centred."""
+        centred = self.covariates[:, 1:] - self.covariates[:, 1:].mean(axis=0)
+        return centred @ orthonormaliser(centred.T @ centred, 1e-9 * len(centred))
 
     def clusters_of(self, members: np.ndarray) -> sparse.csr_array:
         return self.clusters.matrix if members.all() else self._by_person[:, members].tocsr()

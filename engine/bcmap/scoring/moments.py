@@ -57,13 +57,15 @@ class GroupMoments:
     def _removal(self) -> Removal:
         return Removal(self.everyone)
 
-    def of(self, block: Block) -> tuple[Moments, np.ndarray, np.ndarray, np.ndarray]:
-        """With `Scores.call_rates`, and with missing calls at the mean, the products and the explained squares."""
-        products, sums, call_rates = (
-            block.products(self._projection),
-            block.sums,
-            np.empty(len(block.sums.mean), object),
-        )
+    def of(self, block: Block, known: np.ndarray | None = None) -> tuple[Moments, np.ndarray, np.ndarray, np.ndarray]:
+        """With `Scores.call_rates`, and with missing calls at the mean, the products and the explained squares.
+
+        The rows of `known` that are not NaN stand for the products.
+        """
+        products, sums = block.products(self._projection) if known is None else known, block.sums
+        if known is not None and len(unknown := np.flatnonzero(np.isnan(known[:, 0]))):
+            products[unknown] = block.take(unknown).products(self._projection)
+        call_rates = np.empty(len(products), object)
         if products.shape[1] > self._n_columns:  # Hard calls give the same results however they are stored.
             products[~block.uncertain, self._n_columns :] = np.nan
         explained, squares = (

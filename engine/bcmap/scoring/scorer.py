@@ -90,6 +90,9 @@ class Scorer:
     def correlation(self, loco_group: int) -> np.ndarray:
         return self._group(loco_group).scales.correlation
 
+    def moments(self, loco_group: int) -> GroupMoments:
+        return self._group(loco_group).moments
+
     def _group(self, loco_group: int) -> _Group:
         """What is prepared for a LOCO group lasts while it is some thread's latest."""
         with self._lock:
@@ -111,10 +114,10 @@ class Scorer:
         )
         return _Group(moments, scales)
 
-    def scores(self, block: Block, loco_group: int, min_mac: float) -> Scores:
-        """A trait is tested if its people have at least `min_mac` minor alleles."""
+    def scores(self, block: Block, loco_group: int, min_mac: float, known: np.ndarray | None = None) -> Scores:
+        """A trait is tested if its people have at least `min_mac` minor alleles. `known` is for `GroupMoments.of`."""
         group = self._group(loco_group)
-        (moments, call_rates, products, explained), sums = group.moments.of(block), block.sums
+        (moments, call_rates, products, explained), sums = group.moments.of(block, known), block.sums
         scores = standardise(moments, sums, products, explained, group.scales, float(min_mac))
         if block.uncertain.any():
             mean, squares = sums.mean, sums.centred_squares
