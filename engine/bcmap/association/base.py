@@ -31,7 +31,7 @@ class Column(NamedTuple):
 
 @dataclass(frozen=True)
 class Settings:
-    """The few fields of `bcmap.Tests` that the tests themselves use, and the memory for sets beside their variants."""
+    """The few fields of `bcmap.Tests` that the tests themselves use, and for sets their work space and JASPER."""
 
     min_mac: float
     min_maf: float
@@ -42,6 +42,7 @@ class Settings:
     collapse_mac: float
     set_weights: str
     work_bytes: float = 64 << 20
+    set_jasper: bool = True
 
 
 @dataclass

@@ -1,18 +1,19 @@
 """Many traits, each tested alone on its own people, in one pass over the genotypes."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
 
 from bcmap.association.base import Column, Settings
 from bcmap.association.filters import Reason, untestable
+from bcmap.association.genome import Scorers
 from bcmap.association.marginal import MarginalTests
 from bcmap.association.spa import list_few_carriers
 from bcmap.association.variants import Results
 from bcmap.kernels.blocks import Block, PackedBlock
-from bcmap.scoring.each import SharedModel, TraitModel
+from bcmap.scoring.each import SharedModel, TraitModel, with_whitening
 from bcmap.scoring.ploidy import Ploidy, pseudoautosomal_ranges, x_rows
 from bcmap.scoring.reading import GenotypeReader
 from bcmap.scoring.scorer import Scorer, place_samples
@@ -59,6 +60,17 @@ class Readers:
         reader = self.x.restricted(trait.members)
         assert reader.ploidy is not None
         return autosomal, Scorer(x_score_model(model, reader.ploidy, reader.view), self.store, reader=reader)
+
+    def for_sets(self, name: str, trait: TraitModel) -> Scorers:
+        """With readers of the trait's own people. They have every LOCO group, even if the trait needs none."""
+        model = with_whitening(self.shared.score_model(name, trait))
+        if len(model.weights) == 1:
+            model = replace(model, weights=model.weights * (1 + self.shared.loco_groups.max(initial=0)))
+        if self.x is None or self.x.ploidy is None:
+            return Scorers(Scorer(model, self.store))
+        autosomal = Scorer(model, self.store)
+        ploidy = self.x.ploidy.of_samples(trait.members, autosomal.view)
+        return Scorers(autosomal, Scorer(x_score_model(model, ploidy, autosomal.view), self.store, ploidy))
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,14 @@
 """One p-value for a gene from all its masks, cut-offs and tests, and what each of its variants adds to it."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from bcmap.association.base import Column, Settings
 from bcmap.association.sets.combined import COMBINED, p_values_of
-from bcmap.association.sets.jasper import JasperSetTest
 from bcmap.association.sets.members import Members
-from bcmap.association.sets.scan import SET_TESTS, read_members, results_of, runs_within
+from bcmap.association.sets.scan import read_members, results_of, runs_within
 from bcmap.association.sets.variants import SetVariants
 from bcmap.association.variants import Results
 from bcmap.kernels.carriers import runs_of
@@ -33,7 +33,6 @@ MEMBER_COLUMNS = (
 )
 EXOME_WIDE = 2.5e-6
 
-_TESTS = [test for test in SET_TESTS if not isinstance(test, JasperSetTest)]
 _GENE_FLOPS = 1e11  # For leaving out one gene's variants.
 _LEAST_LEFT_OUT = 3
 _ENTRIES = 1 << 19
@@ -93,11 +92,12 @@ def leave_one_out(scorer: Scorer, sets: list[ResolvedSet], settings: Settings) -
     `gene` numbers the genes in their order, `row` is the variant's in the store, and `sets` marks those of the gene's
     sets that have it under some cut-off.
     """
+    settings = replace(settings, set_jasper=False)
     rows, variants, members = read_members(scorer, sets, settings)
     names, n_cutoffs = np.array([one.gene for one in sets], object), len(members) // len(sets)
     gene_of_set = np.repeat(np.append(0, np.cumsum(names[1:] != names[:-1])), n_cutoffs)
     starts = np.searchsorted(gene_of_set, np.arange(gene_of_set[-1] + 2))
-    whole, scores = results_of(variants, members, settings, _TESTS), variants.scores
+    whole, scores = results_of(variants, members, settings), variants.scores
     pairs, pair_of_entry = np.unique(gene_of_set[members.owner] * len(rows) + members.index, return_inverse=True)
     gene, index = np.divmod(pairs, len(rows))
     wanted = _affordable(whole, gene_of_set, gene, np.nan_to_num(scores.statistic[index]))
@@ -106,7 +106,7 @@ def leave_one_out(scorer: Scorer, sets: list[ResolvedSet], settings: Settings) -
     for part in runs_within(members.sizes[members.owner[entries]], _ENTRIES):
         owner, pair = members.owner[entries[part]], pair_of_entry[entries[part]]
         copies = members.take(owner)
-        without = results_of(variants, copies.where(copies.index != index[pair][copies.owner]), settings, _TESTS)
+        without = results_of(variants, copies.where(copies.index != index[pair][copies.owner]), settings)
         combined[edges[pair] + owner - starts[gene[pair]]] = _combined(without)
     left_out = np.where(wanted, _gene_p_values(combined, edges)["neg_log_10_p_value"], np.nan)
     shares = np.full((2, len(pairs)), np.nan)

@@ -11,6 +11,7 @@ from bcmap.errors import InputError
 from bcmap.exports.regenie import SPACED, chromosome_labels
 from bcmap.exports.source import Source
 from bcmap.exports.tables import file_stems
+from bcmap.results.each import TiledArray
 from bcmap.results.order import natural_order
 from bcmap.results.text import BGZF_END, bgzf, format_rows
 
@@ -45,8 +46,10 @@ class RegenieGenes:
 
     def _read(self, name: str, trait: int | None = None) -> np.ndarray:
         array = self._source.arrays[name]
-        if trait is None:
+        if trait is None or len(array.shape) == 1:
             return array.read()
+        if isinstance(array, TiledArray):
+            return array.of_batch(trait).read()[:, 0]
         return np.concatenate([array.read_chunk(index)[:, trait].copy() for index in range(array.n_chunks)])
 
     def file(self, trait: int) -> tuple[bytes, int]:
@@ -68,13 +71,16 @@ class RegenieGenes:
             for test, name in _TESTS.items()
         ]
         rows[0] |= {"BETA": self._read("set_beta", trait), "SE": self._read("set_standard_error", trait)}
-        rows[0] |= {"A1FREQ": self._read("set_carriers") / (2 * self._source.model["n"]), "EXTRA": "DF=1"}
+        n = self._source.model["n_per_trait"][trait] if self._source.is_each else self._source.model["n"]
+        rows[0] |= {"A1FREQ": self._read("set_carriers", trait) / (2 * n), "EXTRA": "DF=1"}
         return rows
 
     def _gene_rows(self, trait: int) -> Rows:
         """The mask that drives a gene is named for the trait that drives it."""
-        source, masks = self._source, self._read("gene_best_mask")
-        drives = (self._read("gene_best_trait") == source.traits[trait]) | (len(source.traits) == 1)
+        source, masks = self._source, np.full(len(self._genes), "", object)
+        if not source.is_each:
+            drives = (self._read("gene_best_trait") == source.traits[trait]) | (len(source.traits) == 1)
+            masks[drives] = self._read("gene_best_mask")[drives]
         return {
             "gene": np.arange(len(self._genes)),
             "set": source.arrays["set"].shape[0],
@@ -82,7 +88,7 @@ class RegenieGenes:
             "N": source.model["n_per_trait"][trait],
             "TEST": "GENE_P",
             "LOG10P": self._read("gene_neg_log_10_p_trait", trait),
-            "EXTRA": np.where(drives & (masks != ""), "DF=NA;STRONGEST_MASK=" + masks, "DF=NA"),
+            "EXTRA": np.where(masks != "", "DF=NA;STRONGEST_MASK=" + masks, "DF=NA"),
         }
 
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from bcmap.association.each import TRAIT_COLUMNS
 from bcmap.errors import BcmapError
 from bcmap.results.each import TiledArray
 from bcmap.results.folder import OutputFolder
@@ -26,8 +25,9 @@ class Source:
         self.traits: list[str] = self.model["traits"]
         names = read_json(self.results / "zarr.json")["consolidated_metadata"]["metadata"]
         self.is_each = "each" in self.attributes
-        tiled = [column.name for column in TRAIT_COLUMNS if self.is_each]
-        self.arrays = {name: (TiledArray if name in tiled else Array).open(self.results / name) for name in names}
+        self.arrays = {name: Array.open(self.results / name) for name in names}
+        tiled = [name for name, array in self.arrays.items() if self.is_each and len(array.shape) == 2]
+        self.arrays |= {name: TiledArray.open(self.results / name) for name in tiled}
         self.columns = [column for column in variant_fields(self.traits) if column.array in self.arrays]
         self.n_chunks = self.arrays["chromosome"].n_chunks
 

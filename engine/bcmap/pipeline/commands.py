@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 from bcmap.cohort.genotypes import Genotypes, check_scanned_samples
-from bcmap.errors import InputError
 from bcmap.options import GenotypeFormat, Model, Path, Resources, Tests, several
 from bcmap.pipeline.each_scanning import scan_each
 from bcmap.pipeline.scanning import require_tested, scan_stage
@@ -28,7 +27,7 @@ def fit_command(model: Model, out: Path, tests: Tests | None, resources: Resourc
 
     folder = OutputFolder(locate(out))
     with folder.logged(), executor_for(resources) as executor:
-        _try_files(tests or Tests(), model.encoding, model.each)
+        _try_files(tests or Tests(), model.encoding)
         fit_stage(model, tests or Tests(), folder, executor, overwrite=overwrite)
         record = folder.record()
         if tests not in (None, Tests()) and record.get("scan", record["fit"])["tests"] != record["fit"]["tests"]:
@@ -45,7 +44,7 @@ def run_command(model: Model, out: Path, tests: Tests, resources: Resources, *, 
     folder = OutputFolder(locate(out))
     with folder.logged(), executor_for(resources) as executor:
         with recorded_warnings() as noted:
-            sets = _try_files(tests, model.encoding, model.each)
+            sets = _try_files(tests, model.encoding)
 
         def check_scan(table: VariantTable) -> None:
             select_variants(table, replace(tests, extract=None), model.encoding)
@@ -74,7 +73,7 @@ def scan_command(
         outdated = SET_FILE_OPTIONS if "sets" in changes else ()
         tests = Tests(**({name: value for name, value in last["tests"].items() if name not in outdated} | changes))
         with recorded_warnings() as noted:
-            sets = _try_files(tests, fit["model"]["encoding"], fit["model"].get("each", False))
+            sets = _try_files(tests, fit["model"]["encoding"])
         if given := several(genotypes):
             store = Genotypes.open(given, genotype_format).stored(None, folder.root / "scanned.zarr", executor)
         else:
@@ -85,12 +84,8 @@ def scan_command(
         _scan(store, tests, folder, executor, overwrite, sets, noted)
 
 
-def _try_files(tests: Tests, encoding: str | None, each: bool) -> GivenSets:
+def _try_files(tests: Tests, encoding: str | None) -> GivenSets:
     """The scan's files are tried first, so that a mistake in them does not cost an import or a fit."""
-    if each and tests.sets is not None:
-        raise InputError(
-            "--sets does not go with --each. Without --each, genes are tested for up to 64 traits at a time."
-        )
     pseudoautosomal_ranges(tests.par)
     if tests.extract is not None:
         input_file(tests.extract)
@@ -107,7 +102,7 @@ def _scan(
     noted: list[str],
 ) -> None:
     if folder.require("fit")["model"].get("each"):
-        scan_each(store, tests, folder, executor, overwrite=overwrite)
+        scan_each(store, tests, folder, executor, overwrite=overwrite, given=sets, noted=noted)
     else:
         scan_stage(store, tests, folder, executor, overwrite=overwrite, given=sets, noted=noted)
         require_tested(folder)

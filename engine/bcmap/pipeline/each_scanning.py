@@ -1,26 +1,34 @@
 """The scan under --each: for each batch of traits that fits the memory, a task for each range of variants."""
 
 import logging
-from collections.abc import Callable
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 from bcmap.association.base import Settings
 from bcmap.association.each import BLOCK_BYTES, Readers, TraitBatch
 from bcmap.association.filters import notes
+from bcmap.association.sets.scan import set_notes
 from bcmap.errors import AnalysisError
 from bcmap.options import Tests, describe, files_of
 from bcmap.pipeline.scanning import part_variants, require_current, scan_fingerprint, settings_of
+from bcmap.pipeline.set_scanning import SetJob, scan_all_sets, set_bytes
 from bcmap.results.each import HITS, TRAITS, EachWriter
+from bcmap.results.each_sets import GENE_HITS, EachSetWriter
 from bcmap.results.folder import OutputFolder, versions
+from bcmap.results.sets import SetTables
 from bcmap.runtime.executor import Executor
 from bcmap.runtime.logs import recorded_warnings
 from bcmap.scoring.saved import load_shared, load_trait, trait_location
-from bcmap.selection.variants import Selection, select_variants
+from bcmap.scoring.scorer import Scorer
+from bcmap.selection.given import GivenSets
+from bcmap.selection.membership import ResolvedSet
+from bcmap.selection.variants import Selection, resolve_sets, select_variants
 from bcmap_storage.locations import Location
 from bcmap_storage.locking.lock import confirm
 from bcmap_storage.store.reader import Store
-from bcmap_storage.zarr_io.arrays import Array, read_json
+from bcmap_storage.zarr_io.arrays import Array, is_group, read_json
 
 log = logging.getLogger("bcmap")
 
@@ -37,57 +45,90 @@ class _Job:
     guard: Callable[[], None]
 
 
-def scan_each(store: Store, tests: Tests, folder: OutputFolder, executor: Executor, *, overwrite: bool) -> None:
+def scan_each(
+    store: Store,
+    tests: Tests,
+    folder: OutputFolder,
+    executor: Executor,
+    *,
+    overwrite: bool,
+    given: GivenSets | None = None,
+    noted: Sequence[str] = (),
+) -> None:
     """As `scan_stage`."""
     log.debug("Tests: %s", describe(tests))
     fit, model, root = folder.require("fit"), read_json(folder.root / "null_model.json"), folder.root.absolute()
+    traits, encoding = list(zip(model["traits"], model["trait_numbers"], strict=True)), fit["model"]["encoding"]
     with recorded_warnings() as warnings:
-        selection = select_variants(store.variants, tests, fit["model"]["encoding"])
+        selection = select_variants(store.variants, tests, encoding)
         readers = Readers.of(load_shared(root), store, tests.par, selection.contains)
-    size, traits = (
-        part_variants(selection.size, model["n"]),
-        list(zip(model["traits"], model["trait_numbers"], strict=True)),
-    )
-    key, earlier = (
-        scan_fingerprint(fit["fingerprint"], store, tests, selection, [], size),
-        folder.record().get("scan", {}),
-    )
+        largest, held = _largest(readers, root, traits, model)
+        sets = resolve_sets(store.variants, tests, selection, largest.loco_of_contig, encoding, given)
+    size, earlier = part_variants(selection.size, model["n"]), folder.record().get("scan", {})
+    key = scan_fingerprint(fit["fingerprint"], store, tests, selection, sets, size)
     folder.check_replaceable("scan", key, overwrite=overwrite)
-    held, task = _bytes_for_each(readers, root, traits, model), 3 * BLOCK_BYTES + readers.autosomal.bytes_needed
-    task += size * (2000 + 60 * _MOST_TRAITS)
+    task = 3 * BLOCK_BYTES + readers.autosomal.bytes_needed + size * (2000 + 60 * _MOST_TRAITS)
     executor.budget.require(held + task, "Scanning one trait")
     most = min(max((executor.budget.for_data - executor.threads * task) // held, 1), _MOST_TRAITS)
-    width = -(-len(traits) // -(-len(traits) // most))  # As even as the fewest batches allow.
+    width = math.ceil(len(traits) / math.ceil(len(traits) / most))  # As even as the fewest batches allow.
     width = earlier.get("batch_traits", width) if earlier.get("fingerprint") == key else width
     details = {"store": folder.relative(store.root), "store_version": store.manifest.version}
     details |= {"tests": describe(tests) | files_of(tests), "part_variants": size, "batch_traits": width}
-    folder.begin("scan", key, details | {"tables": folder.free_names([HITS, TRAITS])}, overwrite=overwrite)
+    details["tables"] = folder.free_names([HITS, TRAITS, *([GENE_HITS] if sets else [])])
+    folder.begin("scan", key, details, overwrite=overwrite)
     if folder.is_finished("scan"):
         log.info("Reusing the results in %s: their null model, genotypes and options are unchanged.", folder.root)
         _require_tested(folder)
         return
     settings, guard = settings_of(tests), partial(require_current, root, None if executor.cluster is None else key)
     writer = EachWriter(root, root / "work", model["traits"], notes(settings), selection.size, size, width)
-    executor, begun = executor.holding(width * held), bool(writer.work.children())
-    executor.require_task(task, f"Going on with batches of {width} traits")
+    names, begun, of_sets = folder.record()["scan"]["tables"], bool(writer.work.children()), {}
+    executor.holding(width * held).require_task(task, f"Going on with batches of {width} traits")
+    if sets:  # First, so that one that is too large does not cost the scan of the variants.
+        tables = partial(SetTables, sets, store.variants, notes=set_notes(settings))
+        set_writer = EachSetWriter(root / "results.zarr", writer.work, model["traits"], tables(traits=[""]))
+        for a, (name, number) in enumerate(traits):
+            if not (begun and set_writer.is_done(a)):
+                log.info("Sets of trait %s of %s.", f"{a + 1:,}", f"{len(traits):,}")
+                own = readers.for_sets(name, load_trait(trait_location(root, number)))
+                set_job = SetJob(own, replace(settings, set_jasper=False), writer.work / str(a), guard)
+                set_writer.write_trait(
+                    a, _sets_of_trait(set_job, tables, name, sets, executor.holding(own.bytes_needed))
+                )
+                set_job.work.delete()
     log.info("Scanning %s variants for %s traits, %d at a time.", f"{selection.size:,}", f"{len(traits):,}", width)
     for batch in range(writer.n_batches):
         if parts := [part for part in range(writer.n_parts) if not (begun and writer.is_done(batch, part))]:
-            own = _batch_of(readers, root, traits[batch * width : (batch + 1) * width])
-            job = _Job(own, batch, selection, settings, writer, guard)
-            executor.map(f"Scanning batch {batch + 1} of {writer.n_batches}", _scan_part, job, parts, task)
-            del job, own
+            chosen = traits[batch * width : (batch + 1) * width]
+            job = _Job(_batch_of(readers, root, chosen), batch, selection, settings, writer, guard)
+            label = f"Scanning batch {batch + 1} of {writer.n_batches}"
+            executor.holding(width * held).map(label, _scan_part, job, parts, task)
+            del job
     confirm(root, afresh=True)
-    writer.finish(store.variants, model, folder.record()["scan"]["tables"], versions() | {"warnings": list(warnings)})
+    attributes = versions() | {"warnings": [*noted, *warnings]}
+    if sets:
+        of_sets, attributes["gene_threshold"] = (
+            set_writer.finish(root / names[GENE_HITS]),
+            -math.log10(set_writer.blank.threshold),
+        )
+    writer.finish(store.variants, model, names, attributes, of_sets)
     writer.work.delete()
     _require_tested(folder)
+
+
+def _sets_of_trait(
+    job: SetJob, tables: Callable[..., SetTables], name: str, sets: list[ResolvedSet], executor: Executor
+) -> SetTables:
+    found = tables(traits=[name])
+    scan_all_sets(job, found, set_bytes(job.scorers.autosomal, sets), 0, executor)
+    return found
 
 
 def _require_tested(folder: OutputFolder) -> None:
     """Log the counts, and fail if there is no p-value at all."""
     tested, hits = (Array.open(folder.root / "results.zarr" / f"trait_{name}").read() for name in ("tested", "hits"))
     log.info("Made %s tests of %s traits, with %s hits.", f"{tested.sum():,}", f"{len(tested):,}", f"{hits.sum():,}")
-    if not tested.any():
+    if not tested.any() and not is_group(folder.root / "results.zarr" / "gene"):
         raise AnalysisError("Nothing could be tested: no variant passes the filters for any trait.")
 
 
@@ -95,12 +136,13 @@ def _batch_of(readers: Readers, root: Location, traits: list[tuple[str, int]]) -
     return TraitBatch.of(readers, {name: load_trait(trait_location(root, number)) for name, number in traits})
 
 
-def _bytes_for_each(readers: Readers, root: Location, traits: list[tuple[str, int]], model: dict) -> int:
-    """What a trait's scorers take, going by the trait with the most weights."""
+def _largest(readers: Readers, root: Location, traits: list[tuple[str, int]], model: dict) -> tuple[Scorer, int]:
+    """The scorer of the trait with the most weights, and about the most that any trait's scorers take."""
     used = [model["predictor"].get(name, {}).get("used", False) for name, _ in traits]
     largest = max(range(len(traits)), key=lambda a: (used[a], model["n_per_trait"][a]))
-    needed = sum(scorer.bytes_needed for scorer in _batch_of(readers, root, [traits[largest]]).scorers[0] if scorer)
-    return needed * max(model["n_per_trait"]) // model["n_per_trait"][largest]
+    scorers = _batch_of(readers, root, [traits[largest]]).scorers[0]
+    needed = sum(scorer.bytes_needed for scorer in scorers if scorer)
+    return scorers[0], needed * max(model["n_per_trait"]) // model["n_per_trait"][largest]
 
 
 def _scan_part(job: _Job, part: int) -> None:

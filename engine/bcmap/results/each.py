@@ -124,9 +124,14 @@ class EachWriter:
         write_bundle(self._piece(batch, part), hits | places)
 
     def finish(
-        self, table: VariantTable, model: dict[str, Any], names: dict[str, str], attributes: dict[str, Any]
+        self,
+        table: VariantTable,
+        model: dict[str, Any],
+        names: dict[str, str],
+        attributes: dict[str, Any],
+        others: dict[str, Array],
     ) -> None:
-        """`model` is `null_model.json`, and `names` gives the files of the two tables."""
+        """`model` is `null_model.json`, `names` gives the files of the tables, and `others` are finished arrays."""
         counts, pieces = np.zeros((self.n_batches * self.batch_traits, _BINS + 1), np.int64), []
         for batch in range(self.n_batches):
             for part in range(self.n_parts):
@@ -147,7 +152,7 @@ class EachWriter:
         together([array.write_metadata for array in arrays.values()], remote=self.folder.is_remote)
         small = {f"trait_{name}": values for name, values in found.items()} | {"trait": np.array(self.traits, object)}
         arrays |= {name: write_chunks(root / name, values, ("trait",)) for name, values in small.items()}
-        write_group(root, attributes | {"each": True, "skipped": model["skipped"]}, consolidate=arrays)
+        write_group(root, attributes | {"each": True, "skipped": model["skipped"]}, consolidate=arrays | others)
 
     def _write_hits(self, table: VariantTable, hits: Results, where: Location) -> None:
         order, (rows, index) = np.lexsort((hits["row"], hits["trait"])), np.unique(hits["row"], return_inverse=True)

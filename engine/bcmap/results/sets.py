@@ -45,6 +45,11 @@ class SetTables:
         """Once all the sets have been added."""
         return self._combined[0]
 
+    @property
+    def best_sets(self) -> np.ndarray:
+        """The row that drives each gene, or -1."""
+        return self._combined[1][0]
+
     def add_members(self, sets: list[ResolvedSet], results: Results) -> None:
         """From `leave_one_out`."""
         genes = [list(own) for _, own in groupby(sets, key=lambda one: one.gene)]

@@ -1,6 +1,6 @@
 """Traits that are each tested alone: what they share, what each has of its own, and the `ScoreModel` of the two."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +8,8 @@ from scipy import sparse
 
 from bcmap.kernels.small_matrices import orthonormaliser
 from bcmap.kinship.eigen import Blocks
+from bcmap.kinship.relatives import family_eigen
+from bcmap.scoring.covariance import family_roots, whitening_of
 from bcmap.scoring.model import NullDistribution, ScoreModel, ScoreWeights, SparseRows, Whitening
 from bcmap.tails.cgf import ScoreCgf
 from bcmap.traits.base import Outcome
@@ -86,6 +88,14 @@ class SharedModel:
             ),
             published=False,
         )
+
+
+def with_whitening(model: ScoreModel) -> ScoreModel:
+    """A trait's model that also serves the tests of sets, but for JASPER."""
+    eigen = family_eigen(model.relatives.matrix)[0]
+    return replace(
+        model, whitening=whitening_of(eigen, family_roots(eigen.values)[1], model.covariate_basis, centred=False)
+    )
 
 
 def weights_alone(weights: np.ndarray, variance: float) -> ScoreWeights:

@@ -3,7 +3,7 @@
 import logging
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -143,9 +143,11 @@ class Ploidy:
             return None
         haploid = males if halved else census.haploid(sex)
         _report(census, sex, haploid, halved)
-        members = np.zeros((1, view.n_slots), np.uint8)
-        members[0, view.slots[haploid]] = 1
-        return cls(rows, markers, haploid, halved, calls.pack(members) if view.encoding == "packed" else members)
+        return cls(rows, markers, haploid, halved, _mask(view, haploid))
+
+    def of_samples(self, members: np.ndarray, view: GenotypeView) -> "Ploidy":
+        """For some of the samples, which `view` has."""
+        return replace(self, haploid=self.haploid[members], mask=_mask(view, self.haploid[members]))
 
     def covers(self, rows: np.ndarray) -> np.ndarray:
         return self.rows[np.minimum(np.searchsorted(self.rows, rows), len(self.rows) - 1)] == rows
@@ -160,6 +162,12 @@ class Ploidy:
             return np.where((mask > 0) & (block != calls.MISSING_DOSAGE), doubled, block)
         ones = block & ~(block >> 1) & mask
         return block + ones if self.halved else block | ones << 1
+
+
+def _mask(view: GenotypeView, haploid: np.ndarray) -> np.ndarray:
+    members = np.zeros((1, view.n_slots), np.uint8)
+    members[0, view.slots[haploid]] = 1
+    return calls.pack(members) if view.encoding == "packed" else members
 
 
 def _rows_outside_par(store: Store, view: GenotypeView, sex: np.ndarray, par: Sequence[str]) -> np.ndarray:

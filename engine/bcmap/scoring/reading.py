@@ -66,7 +66,7 @@ class GenotypeReader:
         if not members.all():
             own.samples, own.view = self.samples[members], replace(self.view, slots=self.view.slots[members])
             own.groups = SampleGroups(own.view)
-            own.ploidy = self.ploidy and replace(self.ploidy, haploid=self.ploidy.haploid[members])
+            own.ploidy = self.ploidy and self.ploidy.of_samples(members, own.view)
         return own
 
     def read(self, rows: np.ndarray) -> Block:

@@ -119,6 +119,33 @@ def test_dosages_and_a_later_scan(cohort, tmp_path):
     assert np.nanmedian(found["info"]) == pytest.approx(np.nanmedian(alone["info"]), abs=0.02)
 
 
+def test_genes_are_those_of_a_traits_own_run(cohort, tmp_path):
+    (source, options, causal), names = cohort, ["full_disease", "part_level", "women"]
+    contig, position = source.table.contig, source.table.position
+    starts = [max(causal - 3, 0), 420, 850, 1300]
+    (tmp_path / "sets.txt").write_text("".join(f"{contig[k]} {position[k]} {position[k + 25]} G{k}\n" for k in starts))
+    options = options | {"sets": tmp_path / "sets.txt", "maf_cutoffs": "0.5,0.02", "par": "none"}
+    found, hits = (
+        analyse(tmp_path / "each", traits=names, each=True, **options),
+        read_tsv(tmp_path / "each" / "gene_hits.tsv"),
+    )
+    for name in names:
+        alone, own = analyse(tmp_path / name, traits=name, **options).sel(trait=name), found.sel(trait=name)
+        for array in (array for array in own.data_vars if array.startswith(("set_", "gene_"))):
+            if own[array].dtype.kind in "fi":
+                assert_allclose(own[array], alone[array], rtol=0.04, atol=0.03, err_msg=array)
+            else:
+                assert_array_equal(own[array], alone[array])
+        genes = read_tsv(tmp_path / name / "genes.tsv")
+        assert list(hits["gene"][hits["trait"] == name]) == list(
+            genes["gene"][genes["neg_log_10_p_value"] > np.log10(80)]
+        )
+    assert ("women", f"G{starts[0]}") in zip(hits["trait"], hits["gene"], strict=True)
+    [file] = bcmap.export(tmp_path / "each", format="regenie-genes", traits="women")
+    exported = pd.read_csv(file, sep=" ", skiprows=1).query("TEST == 'GENE_P'").set_index("ID")["LOG10P"]
+    assert_allclose(exported[own["gene"].values], own["gene_neg_log_10_p_trait"], rtol=1e-4)
+
+
 def test_the_tables_and_exports_agree_with_the_arrays(cohort, out):
     found, hits, traits = bcmap.open_results(out).load(), read_tsv(out / "hits.tsv"), read_tsv(out / "traits.tsv")
     depths = found["neg_log_10_p_trait"].values
@@ -214,7 +241,7 @@ def test_patterns_serve_joint_tests_too(cohort, tmp_path):
         fitted(traits="t*", pheno=wide)
 
 
-@pytest.mark.parametrize("changes", [{"sets": "genes.bed"}, {"estimator": "full"}, {"predictions": "pred.list"}])
+@pytest.mark.parametrize("changes", [{"estimator": "full"}, {"predictions": "pred.list"}])
 def test_what_does_not_go_with_each_is_refused_at_once(cohort, tmp_path, changes):
     with pytest.raises(bcmap.InputError, match="does not go with --each"):
         analyse(tmp_path / "out", traits="all", each=True, **cohort[1] | changes | {"kinship_model": "auto"})

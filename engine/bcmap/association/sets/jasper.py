@@ -21,6 +21,8 @@ class JasperSetTest(SetTest):
     )
 
     def results(self, batch: SetBatch, earlier: Results) -> list[np.ndarray]:
+        if not batch.settings.set_jasper:
+            return [column.blank(len(batch.members), 1) for column in self.columns]
         scorer, raw, members, kernels = batch.variants.scorer, batch.variants.scores.raw, batch.members, batch.kernels
         weights = scorer.model.weights[batch.variants.loco_group]
         squares = np.vecdot(raw @ weights.kernels, raw).T

@@ -1,6 +1,6 @@
 """Reads a batch of sets, and puts each set under each of its cut-offs through each of `SET_TESTS`."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -61,9 +61,7 @@ def scan_sets(scorer: Scorer, sets: list[ResolvedSet], settings: Settings) -> Re
     return results_of(*read_members(scorer, sets, settings)[1:], settings)
 
 
-def results_of(
-    variants: SetVariants, members: Members, settings: Settings, tests: Sequence[SetTest] = SET_TESTS
-) -> Results:
+def results_of(variants: SetVariants, members: Members, settings: Settings) -> Results:
     results, mac = untested_sets(len(members), variants.scorer.n_traits), variants.scores.mac[members.index]
     results["n_variants"][:], results["minor_allele_count"][:] = members.sizes, members.sums(mac)
     results["n_collapsed"][:] = sizes = members.sums(mac > settings.collapse_mac) + 1
@@ -79,7 +77,7 @@ def results_of(
         batch = SetBatch(
             used, own.take(np.flatnonzero(notes == 0)), settings, (variants, members.take(sets[notes == 0]))
         )
-        for test in tests:
+        for test in SET_TESTS:
             found |= zip((column.name for column in test.columns), test.results(batch, found), strict=True)
         for name, values in found.items():
             results[name][sets[notes == 0]] = values
