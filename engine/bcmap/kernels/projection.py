@@ -120,9 +120,3 @@ def _combine(
 def empty_digits(n_rows: int, width: int) -> np.ndarray:
     """Room for `n_rows` rows of digits against packed rows of `width` bytes, in the order `multiply_tile` reads."""
     return aligned_zeros((-(-n_rows // TILE_DIGITS), width // VECTOR_BYTES, 4, TILE_DIGITS, VECTOR_BYTES), np.int8)
-
-
-def set_digits(digits: np.ndarray, first_row: int, values: np.ndarray) -> None:
-    """Place int8 `values`, shape (rows, 4 x width), from `first_row` on."""
-    group, within = np.divmod(first_row + np.arange(len(values)), TILE_DIGITS)
-    digits[group, :, :, within, :] = values.reshape(len(values), -1, VECTOR_BYTES, 4).transpose(0, 1, 3, 2)

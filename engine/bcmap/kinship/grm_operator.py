@@ -3,23 +3,28 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import iadd
 from typing import Any
 
 import numpy as np
 
-from bcmap.kernels.decode import Decoder
+from bcmap.kernels.decode import Decoder, transpose
+from bcmap.kernels.marker_tables import LANES, MarkerTables, from_lanes, places_of, to_lanes
+from bcmap.kernels.pairs import PAIR_LANES, add_pair_products
 from bcmap.kinship.markers import Markers
 from bcmap.runtime.executor import Executor
 from bcmap_storage.fingerprint import fingerprint
 from bcmap_storage.locations import Location
 from bcmap_storage.store.reader import Store
 from bcmap_storage.store.shards import ShardedCalls
-from bcmap_storage.store.view import GenotypeView
+from bcmap_storage.store.view import GenotypeView, aligned_zeros
 from bcmap_storage.zarr_io.arrays import is_group
 
 _BLOCK_MARKERS = 256
 _BLOCK_BYTES = 16 << 20
 _TILE_SAMPLES = 512
+_GRAM_MARKERS = 3072
 _TASK_GENOTYPES = 1 << 30
 
 
@@ -74,8 +79,14 @@ class GrmOperator:
     def decoders(self, part: slice | np.ndarray) -> Iterator[tuple[slice, Decoder]]:
         return self.markers.take(part).decoders(self.view, self.block_markers)
 
+    def tables(self, part: slice | np.ndarray, values: np.ndarray) -> Iterator[tuple[slice, MarkerTables]]:
+        """Blocks of hard calls, with the samples in `order`. `values` has a row for each marker of `part`."""
+        places = places_of(self.view.slots[self.order])
+        for block, rows in self.view.blocks(self.markers.rows[part], self.block_markers):
+            yield block, MarkerTables(rows, values[block], places)
+
     def task_bytes(self, result_size: int) -> int:
-        return 2 * self.block_markers * self.view.row_bytes + 20 * result_size + (4 << 20)
+        return 3 * self.block_markers * self.view.row_bytes + 8 * LANES * self.n + 20 * result_size + (4 << 20)
 
     def _mean(
         self, label: str, function: Callable[..., np.ndarray], operand: Any, shape: tuple[int, ...], executor: Executor
@@ -128,6 +139,10 @@ def _block_loadings(decoder: Decoder, slots: np.ndarray, vectors: np.ndarray) ->
 def _loadings(shared: tuple[GrmOperator, np.ndarray], part: slice) -> np.ndarray:
     grm, vectors = shared
     slots, vectors = grm.view.slots[grm.order], vectors[grm.order]
+    if grm.view.encoding == "packed":
+        lanes, tables = to_lanes(vectors), grm.tables(part, grm.markers.take(part).standardised)
+        parts = [one.loadings(lanes)[:, : block.stop - block.start] for block, one in tables]
+        return from_lanes(np.concatenate(parts, axis=1), vectors.shape[1])
     blocks = grm.decoders(part)
     return np.concatenate([_block_loadings(decoder, slots, vectors)[: b.stop - b.start] for b, decoder in blocks])
 
@@ -136,11 +151,18 @@ def gram_times(shared: tuple[GrmOperator, np.ndarray], part: slice | np.ndarray)
     """ZZ'V over some of the markers, for float32 V."""
     grm, vectors = shared
     slots, vectors = grm.view.slots[grm.order], vectors[grm.order]
-    total = np.zeros_like(vectors)
-    for _, decoder in grm.decoders(part):
-        loadings = _block_loadings(decoder, slots, vectors).astype(np.float32)
-        for tile in _tiles(grm.n):
-            total[tile] += decoder.tile(slots[tile]) @ loadings
+    if grm.view.encoding == "packed":
+        lanes = to_lanes(vectors)
+        total = aligned_zeros(lanes.shape, np.float32)
+        for _, tables in grm.tables(part, grm.markers.take(part).standardised):
+            tables.add_times(tables.loadings(lanes), total)
+        total = from_lanes(total, vectors.shape[1])
+    else:
+        total = np.zeros_like(vectors)
+        for _, decoder in grm.decoders(part):
+            loadings = _block_loadings(decoder, slots, vectors).astype(np.float32)
+            for tile in _tiles(grm.n):
+                total[tile] += decoder.tile(slots[tile]) @ loadings
     vectors[grm.order] = total
     return vectors
 
@@ -149,6 +171,13 @@ def _expected_squares(shared: tuple[GrmOperator, None], part: slice) -> np.ndarr
     """Over called markers, the sum of (g(1 - 2f) + 2f²) / 2f(1 - f)."""
     grm, total = shared[0], np.zeros(shared[0].n)
     markers, slots = grm.markers.take(part), grm.view.slots[grm.order]
+    if grm.view.encoding == "packed":
+        f, sums = markers.frequency[:, None], to_lanes(np.zeros((grm.n, 4)))
+        values = (np.arange(4) * (1 - 2 * f) + 2 * f**2) / (2 * f * (1 - f)) * [1, 1, 1, 0]
+        for block, tables in grm.tables(part, values):  # The lanes take turns, to keep the float32 sums short.
+            tables.add_times(np.eye(4)[None, np.arange(block.start, block.stop) // 16 % 4], sums)
+        total[grm.order] = sums[0].sum(axis=1, dtype=float)
+        return total
     for block, rows in grm.view.blocks(markers.rows, grm.block_markers):
         decoder, f = Decoder(rows, np.full(len(rows), -1.0), 1), markers.frequency[block]  # g + 1, and 0 if missing.
         slope, constant = np.zeros((2, decoder.n_columns), np.float32)
@@ -162,6 +191,13 @@ def _expected_squares(shared: tuple[GrmOperator, None], part: slice) -> np.ndarr
 def _pair_sums(shared: tuple[GrmOperator, tuple[np.ndarray, np.ndarray]], part: slice) -> np.ndarray:
     grm, (first, second) = shared
     total = np.zeros(len(first))
+    if grm.view.encoding == "packed":
+        markers = grm.markers.take(part)
+        moments = np.array([2 * markers.frequency, markers.scale**2], np.float32)
+        for block, rows in grm.view.blocks(markers.rows, grm.block_markers):
+            mean, weight = np.pad(moments[:, block], ((0, 0), (0, -len(rows) % PAIR_LANES)))
+            add_pair_products(transpose(rows, len(mean)), mean, weight, first, second, total)
+        return total
     for _, decoder in grm.decoders(part):
         for tile in _tiles(len(first)):
             left, right = (decoder.tile(side[tile].astype(np.int64)) for side in (first, second))
@@ -171,8 +207,6 @@ def _pair_sums(shared: tuple[GrmOperator, tuple[np.ndarray, np.ndarray]], part: 
 
 def _gram(shared: tuple[GrmOperator, np.ndarray], part: slice) -> np.ndarray:
     grm, samples = shared
-    total = np.zeros((len(samples),) * 2, np.float32)
-    for _, decoder in grm.decoders(part):
-        tile = decoder.tile(grm.view.slots[samples])
-        total += tile @ tile.T
-    return total
+    slots, decoders = grm.markers.take(part).narrow_decoders(grm.view.subset(samples), _GRAM_MARKERS)
+    tiles = (decoder.tile(slots) for _, decoder in decoders)
+    return reduce(iadd, (tile @ tile.T for tile in tiles))

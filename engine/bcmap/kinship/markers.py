@@ -51,6 +51,11 @@ class Markers:
     def scale(self) -> np.ndarray:
         return 1 / np.sqrt(2 * self.frequency * (1 - self.frequency))
 
+    @property
+    def standardised(self) -> np.ndarray:
+        """The value of each code of a hard call, shape (markers, 4). A missing call has 0."""
+        return (np.arange(4) - 2 * self.frequency[:, None]) * self.scale[:, None] * [1, 1, 1, 0]
+
     def take(self, index: np.ndarray | slice) -> "Markers":
         return replace(self, rows=self.rows[index], contig=self.contig[index], frequency=self.frequency[index])
 

@@ -203,7 +203,7 @@ def from_operator(
     executor.budget.require(matrix_search_bytes(len(_subsample_of(n))), "Finding ancestry and relatives")
     small, scale = _subsample_relatedness(grm, n_pcs, executor)
     executor = executor.holding(n * _PANEL_BYTES_PER_PERSON)
-    times, entries, loadings = (partial(one, executor=executor) for one in (grm.times, grm.entries, grm.loadings))
+    times, loadings = (partial(one, executor=executor) for one in (grm.times, grm.loadings))
     relatives = known
     if relatives is None:
         rough = _projected(grm, small, executor)
@@ -214,6 +214,7 @@ def from_operator(
             return _projected(part, _subsample_relatedness(part, n_pcs, executor)[0], executor)
 
         candidates = candidate_pairs(grm, stages, ancestry_of, cache, executor)
+        entries = _KnownEntries(n, candidates, partial(grm.entries, executor=executor))
         adjustment = Adjustment.of(times, rough, scale * sparse.eye_array(n, format="csr"))
         relatives, _ = _confirmed(n, candidates, entries, adjustment, small.tail_noise)
     eigen = family_eigen(relatives * (scale / relatives.diagonal().mean()))[0]
@@ -227,6 +228,22 @@ def from_operator(
     return Relatedness(
         relatives, ancestry, small.noise, small.tail_noise, cutoff, candidates.warnings, adjustment.diagonal()
     )
+
+
+class _KnownEntries:
+    """`compute` for only those pairs that are no candidates and were not asked for before."""
+
+    def __init__(self, n: int, candidates: Candidates, compute: Entries) -> None:
+        self._n, self._compute = n, compute
+        self._pairs, self._values = candidates.first.astype(np.int64) * n + candidates.second, candidates.exact
+
+    def __call__(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        wanted = first.astype(np.int64) * self._n + second
+        if len(new := wanted[~np.isin(wanted, self._pairs, assume_unique=True)]):
+            self._pairs = np.concatenate([self._pairs, new])
+            self._values = np.concatenate([self._values, self._compute(*np.divmod(new, self._n))])
+        order = np.argsort(self._pairs)
+        return self._values[order[np.searchsorted(self._pairs, wanted, sorter=order)]]
 
 
 def _subsample_relatedness(grm: GrmOperator, n_pcs: int | None, executor: Executor) -> tuple[Relatedness, float]:

@@ -1,7 +1,7 @@
 """A cheap look at every pair of samples, to find those worth an exact value.
 
-A few thousand markers are stored sample by sample. The scan's integer kernel then multiplies one sample's packed calls
-by another's ancestry-adjusted genotypes, rounded to 8 bits.
+A few thousand markers are stored sample by sample. A pair's statistic is one sample's calls times the other's
+ancestry-adjusted genotypes, rounded to 8 bits. It is computed only where one bit of each call gives nearly enough.
 """
 
 from dataclasses import dataclass
@@ -9,8 +9,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from bcmap.kernels.packed import multiply_digits
-from bcmap.kernels.projection import empty_digits, set_digits
+from bcmap.kernels.sieve import (
+    BLOCK_SAMPLES,
+    Weights,
+    all_products,
+    carrier_bits,
+    fill_calls,
+    row_bytes,
+    sift,
+    spread_nibbles,
+)
 from bcmap.kinship.ancestry import ancestry_basis
 from bcmap.kinship.grm_operator import GrmOperator
 from bcmap.runtime.executor import Executor
@@ -26,18 +34,21 @@ _TILE_SAMPLES = 384
 _LATER_SAMPLES = 768  # For each task, so that a small batch still makes several.
 _FALSE_CANDIDATES_PER_PERSON = 5
 _MAX_CANDIDATES_PER_PERSON = 200
-_TASK_BYTES = 96 << 20
+_MARGIN = 3.0  # Standard errors of the bits' estimate. It loses one in 700 of the pairs that lie just at the limit.
+_TASK_BYTES = 128 << 20
 
 
 @dataclass(frozen=True)
 class _Screen:
     """`calls` has a packed row for each sample, in the order of `grm.order`, as have `basis` and the results.
 
-    Without a `basis`, `loadings` are orthonormal, and each sample's ancestry is its projection on them.
+    `bits` has their `carrier_bits`. Without a `basis`, the rows of `loadings` are orthonormal, and
+    each sample's ancestry is its projection on them.
     """
 
     grm: GrmOperator
     calls: Array
+    bits: Array
     basis: np.ndarray | None
     loadings: np.ndarray
 
@@ -113,9 +124,11 @@ def _run(
     executor: Executor,
 ) -> list[Screened]:
     # Left in place afterwards, because another analysis of the same samples may be reading it.
-    where = cache / f"screen-{fingerprint(grm.markers.key, grm.view.slots)}"
-    shape = grm.n, -(-len(grm.markers) // 256) * 64
-    screen = _Screen(grm, Array(where, shape, "uint8", _CHUNK_SAMPLES, ("sample", "element")), basis, loadings)
+    key, width, names = fingerprint(grm.markers.key, grm.view.slots), row_bytes(len(grm.markers)), ("sample", "element")
+    packed = Array(cache / f"screen-{key}", (grm.n, width), "uint8", _CHUNK_SAMPLES, names)
+    padded = -(-grm.n // BLOCK_SAMPLES) * BLOCK_SAMPLES
+    bits = Array(cache / f"sieve-{key}", (padded, width // 2), "uint8", _CHUNK_SAMPLES, names)
+    screen = _Screen(grm, packed, bits, basis, loadings.T.astype(np.float32))
     executor.map("Preparing the screen", _transpose_chunk, screen, range(screen.calls.n_chunks), _TASK_BYTES)
     return executor.map("Screening for relatives", _screen_samples, screen, tasks, _TASK_BYTES)
 
@@ -123,75 +136,69 @@ def _run(
 def _transpose_chunk(screen: _Screen, chunk: int) -> None:
     grm = screen.grm
     view = grm.view.subset(grm.order[chunk * _CHUNK_SAMPLES : (chunk + 1) * _CHUNK_SAMPLES])
-    codes = np.zeros((len(view.slots), 4 * screen.calls.shape[1]), np.uint8)
+    codes = np.zeros((4 * screen.calls.shape[1], len(view.slots)), np.uint8)
     for part, rows in view.blocks(grm.markers.rows):
-        codes[:, part] = calls.hard_calls(rows, view.slots).T
-    screen.calls.write_chunk(chunk, calls.pack(codes))
+        codes[part] = calls.hard_calls(rows, view.slots)
+    packed = (codes[::4] + 4 * codes[1::4] + 16 * codes[2::4] + 64 * codes[3::4]).T.copy()
+    screen.calls.write_chunk(chunk, packed)
+    bits = carrier_bits(_without_missing(screen, packed), _packed_row(screen, grm.markers.frequency <= 0.5))
+    screen.bits.write_chunk(chunk, bits.reshape(-1, screen.bits.shape[1]))
 
 
-def _adjusted_digits(screen: _Screen, packed: np.ndarray, first: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Digits for some samples, and the mean and spread of a stranger's product with each."""
-    markers = screen.grm.markers
-    mean, scale = (2 * markers.frequency).astype(np.float32), markers.scale.astype(np.float32)
-    codes = calls.unpack(packed, len(markers))
-    adjusted, loadings = (codes - mean) * scale, screen.loadings.T.astype(np.float32)
-    adjusted[codes == calls.MISSING_CALL] = 0
-    adjusted -= (
-        adjusted @ loadings.T if screen.basis is None else screen.basis[first : first + len(packed)]
-    ) @ loadings
-    adjusted[codes == calls.MISSING_CALL] = 0
-    adjusted *= scale
-    adjusted *= 127 / np.maximum(np.abs(adjusted).max(axis=1, keepdims=True), 1e-6)
-    values = np.zeros((len(packed), 4 * packed.shape[1]), np.int8)
-    values[:, : len(markers)] = np.rint(adjusted, out=adjusted)
-    digits = empty_digits(len(packed), packed.shape[1])
-    set_digits(digits, 0, values)
-    return digits, adjusted @ mean.astype(float), np.linalg.norm(adjusted / scale, axis=1)
+def _packed_row(screen: _Screen, codes: np.ndarray) -> np.ndarray:
+    return calls.pack(np.pad(codes, (0, 4 * screen.calls.shape[1] - len(codes)))[None])[0]
 
 
-def _without_missing(screen: _Screen, packed: np.ndarray) -> np.ndarray:
+def _without_missing(screen: _Screen, packed: np.ndarray, room: np.ndarray | None = None) -> np.ndarray:
     """Missing calls become the commonest call."""
-    typical = np.zeros((1, 4 * packed.shape[1]), np.uint8)
-    typical[0, : len(screen.grm.markers)] = np.rint(2 * screen.grm.markers.frequency)
-    missing = (packed & packed >> 1 & 0x55) * np.uint8(3)
-    rows = aligned_zeros(packed.shape, np.uint8)
-    rows[:] = packed & ~missing | calls.pack(typical) & missing
+    rows = np.empty_like(packed) if room is None else room[: len(packed)]
+    typical = _packed_row(screen, np.rint(2 * screen.grm.markers.frequency))
+    fill_calls(packed.view(np.uint64), typical.view(np.uint64), rows.view(np.uint64))
     return rows
 
 
+def _adjusted_weights(screen: _Screen, packed: np.ndarray, first: int) -> Weights:
+    markers = screen.grm.markers
+    codes = calls.unpack(packed, len(markers))
+    if screen.basis is None:
+        coordinates = markers.standardised.astype(np.float32)[np.arange(len(markers)), codes] @ screen.loadings.T
+    else:
+        coordinates = screen.basis[first : first + len(packed)]
+    return Weights.of(codes, coordinates @ screen.loadings, markers.frequency)
+
+
+def _inflation(screen: _Screen, weights: Weights, strangers: tuple[int, int]) -> float:
+    """Linked markers make strangers' products vary more than independent ones would."""
+    rows = _without_missing(screen, screen.calls.read(*strangers))
+    trial = (all_products(weights.digits, rows) - weights.mean) / np.maximum(weights.sd, 1e-6)
+    return max(1.0, 1.4826 * float(np.median(np.abs(trial)))) if trial.size > 1000 else 1.0
+
+
+def _limits(weights: Weights, level: float, inflation: float) -> np.ndarray:
+    """For the bits' estimate and for the product, which must lie `level` standard deviations above a stranger's.
+
+    Of a product at that limit, the estimate is expected to miss the share that its error has of the variance.
+    """
+    sd, share = weights.sd * inflation, np.minimum(weights.rough_error / np.maximum(weights.sd, 1e-6), 1) ** 2
+    rough = level * sd * (1 - share) - _MARGIN * weights.rough_error * inflation * np.sqrt(np.maximum(1 - share, 0.5))
+    return np.floor([weights.rough_mean + rough / weights.rough_unit, weights.mean + level * sd]).astype(np.int64)
+
+
 def _screen_samples(screen: _Screen, task: _Task) -> Screened:
-    own, first = screen.calls.read(task.start, task.stop), task.start
-    starts = range(0, len(own), _TILE_SAMPLES)
-    tiles = [(first + s, *_adjusted_digits(screen, own[s : s + _TILE_SAMPLES], first + s)) for s in starts]
-    rows = _without_missing(screen, screen.calls.read(*task.strangers))
-    _, digits, mean, spread = tiles[-1]
-    trial = (multiply_digits(rows, np.arange(len(rows)), digits, len(mean))[:, : len(mean)] - mean) / np.maximum(
-        spread, 1e-6
-    )
-    # Linked markers make strangers' products vary more than independent ones would.
-    inflation = max(1.0, 1.4826 * float(np.median(np.abs(trial)))) if trial.size > 1000 else 1.0
-    level = -ndtri(_FALSE_CANDIDATES_PER_PERSON / task.n) * inflation
-    found, limit, truncated = np.empty((0, 3)), _MAX_CANDIDATES_PER_PERSON * len(own), False
-    for other in range(-(-task.stop // _CHUNK_SAMPLES)):
-        rows, parts = _without_missing(screen, screen.calls.read_chunk(other)), [found]
-        for start in range(0, len(rows), _TILE_SAMPLES):
-            chosen, offset = np.arange(start, min(start + _TILE_SAMPLES, len(rows))), other * _CHUNK_SAMPLES + start
-            for column, digits, mean, spread in tiles:
-                if offset < column + len(mean):
-                    parts.append(
-                        _outliers(multiply_digits(rows, chosen, digits, len(mean)), mean, spread, level, offset, column)
-                    )
-        found = np.concatenate(parts)
-        if len(found) > limit:
-            found, truncated = found[np.argsort(-found[:, 2])[:limit]], True
+    own, starts = screen.calls.read(task.start, task.stop), range(task.start, task.stop, _TILE_SAMPLES)
+    tiles = [_adjusted_weights(screen, own[start - task.start :][:_TILE_SAMPLES], start) for start in starts]
+    level, inflation = -ndtri(_FALSE_CANDIDATES_PER_PERSON / task.n), _inflation(screen, tiles[-1], task.strangers)
+    limits = [_limits(weights, level, inflation) for weights in tiles]
+    found, most, truncated = np.empty((0, 3)), _MAX_CANDIDATES_PER_PERSON * len(own), False
+    passed = np.empty((_TILE_SAMPLES * _CHUNK_SAMPLES, 3), np.int32)
+    room, nibbles = aligned_zeros((2, _CHUNK_SAMPLES, own.shape[1]), np.uint8)
+    for chunk, offset in enumerate(range(0, task.stop, _CHUNK_SAMPLES)):
+        rows = _without_missing(screen, screen.calls.read_chunk(chunk), room)
+        spread_nibbles(screen.bits.read_chunk(chunk), nibbles)
+        for start, weights, limit in zip(starts, tiles, limits, strict=True):
+            i, j, product = passed[: sift(weights, limit, rows, nibbles, start - offset, passed)].T
+            scores = (product - weights.mean[j]) / np.maximum(weights.sd[j], 1e-6)
+            found = np.concatenate([found, np.column_stack([offset + i, start + j, scores])])
+            if len(found) > most:
+                found, truncated = found[np.argsort(-found[:, 2])[:most]], True
     return Screened(found[:, :2].astype(np.int64), truncated)
-
-
-def _outliers(
-    products: np.ndarray, mean: np.ndarray, spread: np.ndarray, level: float, first_row: int, first_column: int
-) -> np.ndarray:
-    """Rows of (i, j, standard score) for i < j."""
-    above = products[:, : len(mean)] > np.floor(mean + level * spread).astype(np.int32)
-    i, j = np.divmod(np.flatnonzero(above), len(mean))
-    found = np.column_stack([first_row + i, first_column + j, (products[i, j] - mean[j]) / np.maximum(spread[j], 1e-6)])
-    return found[found[:, 0] < found[:, 1]]
