@@ -1,22 +1,40 @@
-"""The dense relationship matrix beside plink2, and finding relatives from genotypes.
+"""The dense relationship matrix beside plink2, and finding relatives beside plink2 and an earlier commit.
 
-python tools/benchmarks/benchmark_kinship.py [matrix] [relatives]
+python tools/benchmarks/benchmark_kinship.py [matrix] [relatives] [--avx2] [--keep DIR]
 """
 
-import time
+import os
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import _repository  # noqa: F401
 import numpy as np
-from timing import ALL_CORES, THREADS, reference_study, run_parts, seconds
+from scipy import sparse
+from timing import ALL_CORES, ROOT, THREADS, reference_study, run_parts, seconds, unpacked
 
 from bcmap.kinship.grm import compute_grm
 from bcmap.kinship.markers import Markers
-from bcmap.kinship.models import KinshipBuilder
 from bcmap.runtime.executor import executor_for
 from bcmap_storage.sources.plink_writer import write_plink
 from tests.support.stages import make_store
 from tools.commands import command
+from tools.reporting import print_table
+
+N_SAMPLES, RELEASE, PIECES = 80_000, "89f4284", 16
+SEARCH = """
+import time, numpy, scipy.sparse, bcmap
+from bcmap.kinship.models import KinshipBuilder, Store
+from bcmap.runtime.executor import executor_for
+from bcmap_storage.locations import locate
+for name in ("small", "store"):
+    store, start = Store.open(locate(name)), time.perf_counter()
+    with executor_for(bcmap.Resources()) as executor:
+        kinship = KinshipBuilder(store, numpy.arange(store.n_samples), locate("cache"), executor).build("sparse")
+print(time.perf_counter() - start)
+scipy.sparse.save_npz("found.npz", kinship.relatives)
+"""
 
 
 def matrix(folder: Path) -> None:
@@ -38,20 +56,38 @@ def matrix(folder: Path) -> None:
     print(f"bcmap {ours:.1f} s; plink2 {theirs:.1f} s; ratio {theirs / ours:.1f}; largest difference {difference:.1e}")
 
 
+def _prepare(folder: Path) -> None:
+    """The small store lets each version load its kernels first."""
+    study = reference_study(N_SAMPLES, 20_000)
+    make_store(study.genotypes, folder / "store", ALL_CORES)
+    make_store(reference_study(4100, 1000).genotypes, folder / "small", ALL_CORES)
+    write_plink(study.genotypes, folder / "study")
+    sparse.save_npz(folder / "pedigree.npz", study.kinship)
+
+
+def _search(code: Path, folder: Path) -> tuple[float, sparse.csr_array]:
+    shutil.rmtree(folder / "cache", ignore_errors=True)
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(str(code / part) for part in ("engine", "storage"))}
+    printed = subprocess.check_output([sys.executable, "-c", SEARCH], cwd=folder, env=environment)
+    return float(printed), sparse.load_npz(folder / "found.npz")
+
+
 def relatives(folder: Path) -> None:
-    """100,000 samples x 30,000 variants, from the store to ancestry PCs and decomposed families."""
-    study = reference_study(100_000, 30_000)
-    store = make_store(study.genotypes, folder / "store", ALL_CORES)
-    with executor_for(ALL_CORES) as executor:
-        start = time.perf_counter()
-        kinship = KinshipBuilder(store, np.arange(100_000), store.root / "derived", executor).build("sparse")
-        print(f"{time.perf_counter() - start:.0f} s; {kinship.summary}")
-    truth = study.kinship.tocoo()
-    for name, value in (("first", 0.5), ("second", 0.25), ("third", 0.125)):
+    """80,000 samples x 20,000 variants, from the store to ancestry PCs and decomposed families."""
+    if not (folder / "pedigree.npz").exists():
+        _prepare(folder)
+    (earlier, then), (ours, now) = _search(unpacked(RELEASE, folder), folder), _search(ROOT, folder)
+    king = ["plink2", "--bfile", "study", "--make-king-table", "--king-table-filter", 0.0442, "--threads", THREADS]
+    theirs = PIECES * command([*king, "--parallel", PIECES // 2, PIECES], folder)[0]
+    times = {"bcmap": ours, f"bcmap at {RELEASE}": earlier, f"plink2, {PIECES} times one --parallel piece": theirs}
+    print_table(["Program", "Seconds", "Ratio"], ((name, f"{t:.1f}", f"{t / ours:.1f}") for name, t in times.items()))
+    truth, rows = sparse.load_npz(folder / "pedigree.npz").tocoo(), []
+    for name, value in (("First", 0.5), ("Second", 0.25), ("Third", 0.125)):
         pairs = (truth.data == value) & (truth.row < truth.col)
-        found = kinship.relatives[truth.row[pairs], truth.col[pairs]] > value / 2
-        print(f"{name}-degree pairs found: {found.sum():,} of {pairs.sum():,}")
+        found, before = (one[truth.row[pairs], truth.col[pairs]] > value / 2 for one in (now, then))
+        rows.append([name, *(f"{chosen.sum():,}" for chosen in (pairs, found, before, before & ~found))])
+    print_table(["Degree", "Pairs", "Found", f"Found at {RELEASE}", "Lost since"], rows)
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"matrix": matrix, "relatives": relatives})
+    run_parts(__doc__, {"matrix": matrix, "relatives": relatives}, instructions=True)
