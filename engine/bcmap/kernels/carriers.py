@@ -108,15 +108,19 @@ def from_lists(
 
 
 @kernel
-def mark_listed(row: np.ndarray, common: int, members: np.ndarray, marks: np.ndarray) -> int:
-    """Set a bit in `marks` for each of `members` whose dosage is not `common`, or if that is 3, is missing."""
+def mark_listed(row: np.ndarray, common: int, members: np.ndarray, marks: np.ndarray, limit: int) -> int:
+    """Set a bit in `marks` for each of `members` whose dosage is not `common`, or if that is 3, is missing.
+
+    Returns their number, but stops once it is over `limit`.
+    """
     count = 0
     for i in range(len(members)):
         if common == MISSING_CALL:
             marks[i] = word = ~unequal(row, i * WORD, ALL_BITS, MISSING_DOSAGE) & members[i]
         else:
             marks[i] = word = unequal(row, i * WORD, ALL_BITS, common * DOSAGE_SCALE) & members[i]
-        count += count_bits(word)
+        if (count := count + count_bits(word)) > limit:
+            break
     return count
 
 
@@ -126,7 +130,7 @@ def from_dosages(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     starts, marks = np.zeros(len(index) + 1, np.int64), np.empty((len(index), len(members)), np.uint64)
     for v in range(len(index)):
-        starts[v + 1] = starts[v] + mark_listed(rows[index[v]], commons[v], members, marks[v])
+        starts[v + 1] = starts[v] + mark_listed(rows[index[v]], commons[v], members, marks[v], rows.shape[1])
     people, dosages = np.empty(starts[-1], np.int32), np.empty(starts[-1], np.float32)
     slots = np.empty(rows.shape[1] + 8, np.uint32)
     for v in range(len(index)):

@@ -77,7 +77,7 @@ def multiply_lists(
     slots, factors = np.zeros(limit + _AHEAD + 8, np.uint32), np.empty((limit, 2), np.float32)
     for v in range(len(rows)):
         row, total, common = rows[v], products[v], 2 * (mean[v] > DOSAGE_SCALE)
-        if mark_listed(row, common, members, marks) > limit:
+        if mark_listed(row, common, members, marks, limit) > limit:
             whole[n_whole], n_whole = v, n_whole + 1
             continue
         count, usual = list_bits(marks, slots), np.float32(common * DOSAGE_SCALE)

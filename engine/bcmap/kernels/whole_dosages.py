@@ -11,9 +11,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from bcmap.kernels.jit import kernel
+from bcmap.kernels.jit import bare_kernel
 from bcmap.kernels.llvm import I16, I32, I64, call, data_of, load, pointer, processor_has
-from bcmap_storage.genotypes.calls import DOSAGE_SCALE, MISSING_DOSAGE
+from bcmap_storage.genotypes.calls import DOSAGE_SCALE
 from bcmap_storage.store.view import aligned_zeros
 
 LARGEST_DIGIT = 1023
@@ -25,7 +25,7 @@ _LANES, _SUM_LANES = 32, 8
 _TILE_TERMS, _TILE_DIGITS = 4, 6
 _PANEL = 2048  # Samples multiplied at a time: a 16th of their products add up within int32.
 _STRIDE = _PANEL + _LANES  # Not a power of two, or else a tile's rows would compete for places in the cache.
-_BATCH = 64  # Terms whose panels stay in the second-level cache.
+_BATCH = 64  # Terms that use a panel of digits while it is in the cache.
 
 
 class Digits:
@@ -41,8 +41,9 @@ class Digits:
     def times(self, rows: np.ndarray, chosen: np.ndarray, terms: np.ndarray) -> np.ndarray:
         """For each of the `chosen` rows its one of `terms`. Shape (chosen, count)."""
         products = np.empty((len(chosen), self.count), np.int64)
-        panels = aligned_zeros((min(_BATCH, len(chosen) + _TILE_TERMS), _STRIDE), np.int16)
-        shape = len(self._values), len(panels) // _TILE_TERMS, _TILE_TERMS, _TILE_DIGITS, _SUM_LANES
+        tiles, groups = -(-min(_BATCH, len(chosen)) // _TILE_TERMS), len(self._values)
+        panels = aligned_zeros((_TILE_TERMS * (tiles if groups > 1 else 1), _STRIDE), np.int16)
+        shape = tiles, groups, _TILE_TERMS, _TILE_DIGITS, _SUM_LANES
         _multiply(rows, chosen, terms, self._values, panels, aligned_zeros(shape, np.int64), products)
         return products
 
@@ -106,24 +107,38 @@ def _multiply_tile(_typing: Any, panels: Any, digits: Any, steps: Any, sums: Any
     return types.void(panels, digits, types.int64, sums, types.int64), generate
 
 
-@kernel
-def _set_terms(row: np.ndarray, term: int, out: np.ndarray) -> None:
-    for i in range(len(row) if term == MISSING else 0):
-        out[i] = row[i] == MISSING_DOSAGE
-    for i in range(len(row) if term == VALUE else 0):
-        out[i] = _less_one(row[i])
-    for i in range(len(row) if term == SQUARE_HIGH else 0):
-        out[i] = np.int32(_less_one(row[i]) * _less_one(row[i])) >> 14
-    for i in range(len(row) if term == SQUARE_LOW else 0):
-        out[i] = _less_one(row[i]) * _less_one(row[i]) & DOSAGE_SCALE - 1
+@intrinsic
+def _set_terms(_typing: Any, row: Any, start: Any, steps: Any, term: Any, out: Any) -> Any:
+    """Write a term of so many vectors of dosages from `row[start]` on."""
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> Any:
+        row_data, out_data = (data_of(context, builder, signature.args[i], arguments[i]) for i in (0, 4))
+        shorts, wide = ir.VectorType(I16, _LANES), ir.VectorType(I32, _LANES)
+
+        def terms(dosages: ir.Value) -> dict[int, ir.Value]:
+            missing = builder.icmp_unsigned("==", dosages, shorts(-1))
+            x = builder.select(missing, shorts(None), builder.sub(dosages, shorts(DOSAGE_SCALE)))
+            top = builder.trunc(builder.lshr(builder.mul(*[builder.sext(x, wide)] * 2), wide(16)), shorts)
+            bottom = builder.mul(x, x)
+            high = builder.or_(builder.shl(top, shorts(2)), builder.lshr(bottom, shorts(14)))
+            low = builder.and_(bottom, shorts(DOSAGE_SCALE - 1))
+            return {VALUE: x, MISSING: builder.zext(missing, shorts), SQUARE_HIGH: high, SQUARE_LOW: low}
+
+        source = builder.gep(row_data, [arguments[1]])
+        for kind in (VALUE, MISSING, SQUARE_HIGH, SQUARE_LOW):
+            with (
+                builder.if_then(builder.icmp_signed("==", arguments[3], I64(kind))),
+                cgutils.for_range(builder, arguments[2]) as loop,
+            ):
+                byte = builder.mul(loop.index, I64(2 * _LANES))
+                found = terms(load(builder, source, byte, shorts))[kind]
+                builder.store(found, pointer(builder, out_data, byte, shorts), align=2)
+        return context.get_dummy_value()
+
+    return types.void(row, types.int64, types.int64, types.int64, out), generate
 
 
-@kernel
-def _less_one(dosage: np.uint16) -> np.int16:
-    return np.int16(0) if dosage == MISSING_DOSAGE else np.int16(dosage - DOSAGE_SCALE)
-
-
-@kernel
+@bare_kernel
 def _multiply(
     rows: np.ndarray,
     chosen: np.ndarray,
@@ -136,17 +151,23 @@ def _multiply(
     for first in range(0, len(chosen), _BATCH):
         size = min(_BATCH, len(chosen) - first)
         for start in range(0, rows.shape[1], _PANEL):
-            stop = min(start + _PANEL, rows.shape[1])
-            for i in range(size):
-                _set_terms(rows[chosen[first + i], start:stop], terms[first + i], panels[i])
-            for group in range(len(digits)):
-                weights, count = digits[group, start // _LANES], min(out.shape[1] - group * _TILE_DIGITS, _TILE_DIGITS)
-                for tile in range((size + _TILE_TERMS - 1) // _TILE_TERMS):
-                    values = panels[tile * _TILE_TERMS]
-                    _multiply_tile(values, weights, (stop - start) // _LANES, sums[group, tile], count + count % 2)
+            steps = min(_PANEL, rows.shape[1] - start) // _LANES
+            for top in range(0, size, len(panels)):
+                height = min(len(panels), size - top)
+                for i in range(height):
+                    _set_terms(rows[chosen[first + top + i]], start, steps, terms[first + top + i], panels[i])
+                for group in range(len(digits)):
+                    weights, count = (
+                        digits[group, start // _LANES],
+                        min(out.shape[1] - group * _TILE_DIGITS, _TILE_DIGITS),
+                    )
+                    for i in range(0, height, _TILE_TERMS):
+                        _multiply_tile(
+                            panels[i], weights, steps, sums[(top + i) // _TILE_TERMS, group], count + count % 2
+                        )
         for i in range(size):
             for d in range(out.shape[1]):
-                lanes, total = sums[d // _TILE_DIGITS, i // _TILE_TERMS, i % _TILE_TERMS, d % _TILE_DIGITS], 0
+                lanes, total = sums[i // _TILE_TERMS, d // _TILE_DIGITS, i % _TILE_TERMS, d % _TILE_DIGITS], 0
                 for lane in range(_SUM_LANES):
                     total, lanes[lane] = total + lanes[lane], 0
                 out[first + i, d] = total

@@ -31,13 +31,14 @@ def encode(rows: np.ndarray, start: int, stop: int, height: int) -> np.ndarray:
 
 @kernel
 def from_255ths(steps: np.uint16) -> np.uint16:
-    """The nearest stored dosage."""
-    return np.uint16(steps * 64 + (np.uint32(steps * 16448 + 32768) >> 16))
+    """The nearest stored dosage, in arithmetic that needs only 16 bits."""
+    return np.uint16(steps * 64 + (np.uint16(steps + 2 + (steps >> 8)) >> 2))
 
 
 @kernel
 def _to_255ths(dosage: np.uint16) -> np.uint16:
-    return min(np.uint16(np.uint32(dosage * 255 + 8192) >> 14), np.uint16(_MISSING_STEPS))
+    """Right for those that `from_255ths` gives."""
+    return np.uint16(_MISSING_STEPS if dosage == MISSING_DOSAGE else np.uint16(dosage - (dosage >> 8)) >> 6)
 
 
 @kernel
