@@ -30,7 +30,7 @@ def skat_weights(covariance, rho):
 
 def cauchy(p, weights=None):
     p = np.asarray(p)
-    return max(stats.cauchy.sf(np.average(stats.cauchy.isf(np.minimum(p, 0.9)), weights=weights)), p.min())
+    return max(stats.cauchy.sf(np.average(stats.cauchy.isf(np.minimum(p, 0.999)), weights=weights)), p.min())
 
 
 def residuals(values, covariates):

@@ -15,15 +15,13 @@ genes, because among so few genes one can be significant by chance, and the proj
 import argparse
 import resource
 import shutil
-import sys
 import tempfile
 from pathlib import Path
 
 import _repository  # noqa: F401
 import numpy as np
-from benchmark_release import ROOT, unpacked
 from scipy import sparse
-from timing import ALL_CORES, reference_study
+from timing import ALL_CORES, ROOT, reference_study, unpacked
 
 from tests.support.stages import fit, make_store, model_of
 from tools.commands import BCMAP, command
@@ -31,11 +29,6 @@ from tools.gene_data import MASKS, Carriers, numbered_genes, write_genes
 from tools.reporting import conclude, print_table
 
 EXOME, MEMORY = 20_000, 4e9
-WITHOUT_LEAVING_OUT = """
-import numpy, runpy, bcmap.association.genes
-bcmap.association.genes.significant = lambda *_: numpy.empty(0, int)
-runpy.run_module("bcmap", run_name="__main__")
-"""
 
 
 def measured(arguments: list[object], folder: Path, code: Path = ROOT) -> np.ndarray:
@@ -80,7 +73,7 @@ def exome_scans(people: int, options: argparse.Namespace, folder: Path) -> tuple
     markers = make_store(study.genotypes, folder / "markers", ALL_CORES)
     fit(model_of(study, markers, kinship=folder / "kinship.grm.sp", kinship_model="sparse"), folder / "out", ALL_CORES)
     scale, found = options.people / people, []
-    scan = [sys.executable, "-c", WITHOUT_LEAVING_OUT, "scan", "--out=out", "--genotypes=exome", "--overwrite"]
+    scan = [*BCMAP, "scan", "--leave-out-below=0", "--out=out", "--genotypes=exome", "--overwrite"]
     scan += [f"--memory={MEMORY:.0f}", f"--maf-cutoffs={0.01 * scale:g},{0.001 * scale:g},singleton"]
     for some in (genes[: sizes[:2].sum()], genes[: sizes[0]], genes):  # The first compiles the kernels.
         files = write_genes(folder, some, MASKS | {"all": "lof,missense,synonymous"})

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import count, islice
 from pathlib import Path
-from unittest import mock
 
 import msprime
 import numpy as np
@@ -65,8 +64,3 @@ def _genes(people: Sequence[int], commonest: float) -> Iterator[list[np.ndarray]
         while (size := 2 + int(rng.lognormal(np.log(_MEDIAN_VARIANTS), 0.7))) <= len(rare):
             yield rare[:size]
             del rare[:size]
-
-
-def without_leaving_out() -> mock._patch:
-    """While it lasts, significant genes are not tested again without each of their variants."""
-    return mock.patch("bcmap.association.genes.significant", return_value=np.empty(0, int))

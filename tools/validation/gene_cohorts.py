@@ -1,12 +1,12 @@
 """Cohorts with genes to plant effects in: that of ../shared/biobank, and a small one that needs no files."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from coalescent_genes import Library, without_leaving_out
+from coalescent_genes import Library
 from screened_genes import STEPS, Deal
 
 import bcmap
@@ -42,8 +42,7 @@ class Cohort:
     def scan(self, masks: dict[str, str] = MASKS, **options: Any) -> Path:
         """Returns the output folder."""
         tests = bcmap.Tests(**write_genes(self.folder, self.variants, masks), jasper_below=0, **options)
-        with without_leaving_out():
-            scan(self.exome, self.folder / "out", tests)
+        scan(self.exome, self.folder / "out", replace(tests, leave_out_below=0))
         return self.folder / "out"
 
 

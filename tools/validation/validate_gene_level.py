@@ -25,7 +25,7 @@ from pathlib import Path
 import _repository  # noqa: F401
 import numpy as np
 import pandas as pd
-from coalescent_genes import Library, without_leaving_out
+from coalescent_genes import Library
 from messy_studies import BATCHES, family_lots
 from screened_genes import Deal, keep
 from threadpoolctl import threadpool_limits
@@ -134,8 +134,7 @@ def measure(scenario: Scenario, options: argparse.Namespace, folder: Path, seed:
         shutil.rmtree(folder / "store", ignore_errors=True)
         store = make_store(Carriers(pedigree.samples, counts, pattern[rows], absent), folder / "store")
         files = write_genes(folder, numbered_genes(sizes, library.kinds[rows]))
-        with without_leaving_out():
-            scan(store, out, Tests(**files, maf_cutoffs="0.01,0.001,singleton", jasper_below=0))
+        scan(store, out, Tests(**files, maf_cutoffs="0.01,0.001,singleton", jasper_below=0, leave_out_below=0))
         table = {"gene": column(out, "gene"), "weight": np.append(weights, 0 * plain), "screen": depths[draws]}
         pd.DataFrame(table).to_csv(folder / "kept.tsv", sep="\t", index=False)
         sampled, direct = np.split(gene_counts(out, len(draws)), [len(kept)])

@@ -25,7 +25,8 @@ from bcmap_storage.zarr_io.bundles import read_bundle, write_bundle
 
 HITS, TRAITS = "hits.tsv", "traits.tsv"
 GENOME_WIDE = 5e-8
-_BINS = 500  # Of -log10 p from 0 to 1, for its median.
+_BINS = 500  # Of -log10 p from 0 to 1, for its median. Two more count what is beyond, and the rarer variants.
+_COMMON = 0.05  # The MAF from which a variant counts in λ. With few carriers or cases, the median p-value is not 0.5.
 _HEADINGS = {"neg_log_10_p_trait": "neg_log_10_p_value", "effect_allele_frequency_trait": "effect_allele_frequency"}
 _HEADINGS |= {"n_trait": "n"}
 _CONTROLS = dict.fromkeys(map(ord, "\t\r\n"), " ")
@@ -117,9 +118,10 @@ class EachWriter:
         together(writes, remote=self.folder.is_remote)
         variant, trait = np.nonzero(depths > -np.log10(GENOME_WIDE))
         hits = {name: results[name][variant, trait] for name in tiled}
-        bins = np.nan_to_num(np.minimum(depths, 1) * _BINS, nan=_BINS + 1).astype(np.int32)
-        bins += (_BINS + 2) * np.arange(depths.shape[1], dtype=np.int32)
-        counts = np.bincount(bins.ravel(), minlength=(_BINS + 2) * depths.shape[1]).reshape(-1, _BINS + 2)[:, :-1]
+        is_common = (np.abs(results["effect_allele_frequency_trait"] - 0.5) <= 0.5 - _COMMON) & ~np.isnan(depths)
+        bins = np.where(is_common, np.minimum(depths, 1) * _BINS, _BINS + 1 + np.isnan(depths)).astype(np.int32)
+        bins += (_BINS + 3) * np.arange(depths.shape[1], dtype=np.int32)
+        counts = np.bincount(bins.ravel(), minlength=(_BINS + 3) * depths.shape[1]).reshape(-1, _BINS + 3)[:, :-1]
         places = {"row": rows[variant], "trait": trait + batch * self.batch_traits, "counts": counts.astype(np.int32)}
         write_bundle(self._piece(batch, part), hits | places)
 
@@ -132,7 +134,7 @@ class EachWriter:
         others: dict[str, Array],
     ) -> None:
         """`model` is `null_model.json`, `names` gives the files of the tables, and `others` are finished arrays."""
-        counts, pieces = np.zeros((self.n_batches * self.batch_traits, _BINS + 1), np.int64), []
+        counts, pieces = np.zeros((self.n_batches * self.batch_traits, _BINS + 2), np.int64), []
         for batch in range(self.n_batches):
             for part in range(self.n_parts):
                 pieces.append(read_bundle(self._piece(batch, part)))
@@ -142,7 +144,7 @@ class EachWriter:
         self._write_hits(table, hits, self.folder / names[HITS])
         strongest, counts = np.full(len(self.traits), np.nan), counts[: len(self.traits)]
         np.fmax.at(strongest, hits["trait"], hits["neg_log_10_p_trait"])
-        found = {"tested": counts.sum(axis=1), "lambda": _genomic_lambda(counts)}
+        found = {"tested": counts.sum(axis=1), "lambda": _genomic_lambda(counts[:, :-1])}
         found |= {"hits": np.bincount(hits["trait"], minlength=len(self.traits)), "strongest_hit": strongest}
         self._write_traits(model, found, self.folder / names[TRAITS])
         root, arrays = (

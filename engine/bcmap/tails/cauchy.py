@@ -6,24 +6,26 @@ import numpy as np
 
 from bcmap.kernels.jit import kernel
 
-_LARGEST = math.log(0.9)  # No p-value counts as above this, so that none cancels the others.
+_LARGEST = 0.999  # No p-value counts as above this, so that none cancels a small one.
 _TINY = -30
 
 
-def log_cauchy(log_p: np.ndarray, weights: np.ndarray | float = 1.0) -> np.ndarray:
+def log_cauchy(log_p: np.ndarray, weights: np.ndarray | float = 1.0, largest: float = _LARGEST) -> np.ndarray:
     """Along the last axis. NaN is left out, and is the result where there is nothing else."""
     starts = np.arange(0, log_p.size + 1, log_p.shape[-1])
     shares = np.broadcast_to(weights, log_p.shape)
-    return log_cauchy_of_runs(log_p.ravel(), shares.ravel(), starts).reshape(log_p.shape[:-1])
+    return log_cauchy_of_runs(log_p.ravel(), shares.ravel(), starts, largest).reshape(log_p.shape[:-1])
 
 
-def log_cauchy_of_runs(log_p: np.ndarray, weights: np.ndarray, starts: np.ndarray) -> np.ndarray:
+def log_cauchy_of_runs(
+    log_p: np.ndarray, weights: np.ndarray, starts: np.ndarray, largest: float = _LARGEST
+) -> np.ndarray:
     """One result for the p-values from each of `starts` to the next."""
-    return _combine(np.array(log_p, float), np.array(weights, float), np.array(starts, np.int64))
+    return _combine(np.array(log_p, float), np.array(weights, float), np.array(starts, np.int64), largest)
 
 
 @kernel
-def _combine(log_p: np.ndarray, weights: np.ndarray, starts: np.ndarray) -> np.ndarray:
+def _combine(log_p: np.ndarray, weights: np.ndarray, starts: np.ndarray, largest: float) -> np.ndarray:
     out = np.full(len(starts) - 1, np.nan)
     for run in range(len(out)):
         least, total, statistic = 0.0, 0.0, 0.0
@@ -35,7 +37,7 @@ def _combine(log_p: np.ndarray, weights: np.ndarray, starts: np.ndarray) -> np.n
                 if least < _TINY:  # cot(πp) is then 1 / πp.
                     statistic += weights[i] / total * math.exp(least - log_p[i])
                 else:
-                    statistic += weights[i] / total / math.tan(math.pi * math.exp(min(log_p[i], _LARGEST)))
+                    statistic += weights[i] / total / math.tan(math.pi * min(math.exp(log_p[i]), largest))
         if total > 0:
             combined = least - math.log(statistic) if least < _TINY else math.log(math.atan2(1, statistic) / math.pi)
             out[run] = max(combined, least)

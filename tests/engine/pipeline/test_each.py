@@ -158,7 +158,8 @@ def test_the_tables_and_exports_agree_with_the_arrays(cohort, out):
     assert_allclose(hits["beta"], found["beta"].values[variant, trait], rtol=1e-5)
     assert_array_equal(traits["tested"], np.isfinite(depths).sum(axis=0))
     assert_array_equal(traits["n"], cohort[1]["pheno"][TRAITS].count())
-    assert_allclose(traits["lambda"], stats.chi2.isf(10 ** -np.nanmedian(depths, axis=0), 1) / 0.45494, atol=0.01)
+    common = np.where(np.abs(found["effect_allele_frequency_trait"] - 0.5) <= 0.45, depths, np.nan)
+    assert_allclose(traits["lambda"], stats.chi2.isf(10 ** -np.nanmedian(common, axis=0), 1) / 0.45494, atol=0.01)
     [file] = bcmap.export(out, format="regenie", traits="part_disease")
     exported, own = pd.read_csv(file, sep=" "), found.sel(trait="part_disease").dropna("variant", subset=["beta"])
     assert_allclose(

@@ -221,4 +221,4 @@ def test_descent_on_x_shares_alleles_as_the_pedigree_does():
 @given(st.floats(-300, -0.2), st.floats(-300, 0))
 def test_a_cauchy_combination_lies_between_the_least_p_and_twice_that(first, second):
     least = min(first, second)
-    assert least - 1e-9 <= log_cauchy(np.array([first, second])) <= least + np.log(2) + 10 * np.exp(least)
+    assert least - 1e-9 <= log_cauchy(np.array([first, second]), largest=0.9) <= least + np.log(2) + 10 * np.exp(least)

@@ -72,3 +72,8 @@ def test_cauchy_combinations_follow_the_formula():
     log_p = np.array([-900.0, -901, 0, np.nan])
     found = log_cauchy_of_runs(log_p, np.ones(4), np.array([0, 3, 3, 4]))
     assert_allclose(found, [np.log(3) - special.logsumexp([900, 901]), np.nan, np.nan])
+
+
+def test_a_combination_of_many_independent_p_values_is_uniform_in_the_bulk():
+    combined = np.exp(log_cauchy(np.log(np.random.default_rng(0).random((4000, 50)))))
+    assert_allclose([np.mean(combined < level) for level in (0.5, 0.1)], [0.5, 0.1], rtol=0.1)

@@ -27,7 +27,7 @@ class KernelTest(SetTest):
             for k, (_, of_traits) in enumerate(kernels):
                 weights = (of_variants * of_traits).reshape(len(group.sets), -1)
                 log_p[group.sets, k] = log_mixture_tail(statistics[k][group.sets], weights)
-        return [neg_log_10(log_p[:, 0] if len(kernels) == 1 else log_cauchy(log_p))]
+        return [neg_log_10(log_p[:, 0] if len(kernels) == 1 else log_cauchy(log_p, largest=0.9))]
 
 
 def _whitened_kernels(scorer: Scorer, loco_group: int) -> list[tuple[np.ndarray, np.ndarray]]:
