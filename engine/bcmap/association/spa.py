@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 from scipy.special import ndtri_exp
@@ -18,7 +19,7 @@ SPA_BELOW = 0.05
 FEW_ALLELES = 60
 _LEAST_SQUARE = 4.5  # Half the deviance that `EXACT_FROM` takes, which is at most twice a score's square.
 _CARRIERS_SHARE = 0.8  # Of the dosages' squares, for them to count as a few carriers.
-_BATCH = 1024
+_BATCH = 2048
 
 
 def in_batches(index: np.ndarray) -> Iterator[np.ndarray]:
@@ -31,9 +32,10 @@ def list_few_carriers(block: HasCarriers, scores: Scores) -> None:
     strong = np.maximum(scores.statistic[few] - scores.df[few], np.fmax.reduce(scores.marginal[few] ** 2, axis=1))
     if len(few := few[strong > _LEAST_SQUARE]):
         carriers = block.carriers(few, 2 * (scores.frequency[few] > 0.5))
-        for number, variant in enumerate(few.tolist()):
-            people, dosages = carriers.of_variant(number)
-            if block.uncertain[variant]:
+        spans = pairwise(carriers.starts.tolist())
+        for variant, uncertain, (start, stop) in zip(few.tolist(), block.uncertain[few].tolist(), spans, strict=True):
+            people, dosages = carriers.people[start:stop], carriers.dosages[start:stop]
+            if uncertain:
                 likely = dosages > 0.5
                 if np.sum(dosages[likely] ** 2) < _CARRIERS_SHARE * np.nansum(dosages**2):
                     continue

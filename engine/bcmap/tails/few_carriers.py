@@ -4,12 +4,14 @@ Five carriers from one family are one draw, not five. So each group of related c
 clusters of its size in the whole sample, and the draws are convolved. The allele's frequency plays no part.
 """
 
+import math
 from collections import Counter
 
 import numpy as np
 from scipy import sparse
 
 from bcmap.kernels.jit import kernel
+from bcmap.kernels.small_matrices import dot
 
 EXACT_FROM = 3  # In -log10 p.
 _RELATED = 0.09  # Below first cousins' 0.125, and above the noise in Φ.
@@ -39,15 +41,26 @@ def _families(starts: np.ndarray, others: np.ndarray, entries: np.ndarray, peopl
     return labels
 
 
+@kernel
 def exact_part(families: np.ndarray, dosages: np.ndarray, log_p: float) -> float:
     """How far the exact tail replaces a saddlepoint's `log_p`, from 0 to 1 with no jump.
 
     The fewer families the carriers are worth, the sooner the smooth tail fails. Where it holds it is kept, because only
     variants that it has picked can be given the exact one, which then makes small p-values too rare.
     """
-    alleles, depth = np.bincount(families, dosages), -log_p / np.log(10)
-    effective, most = alleles.sum() ** 2 / (alleles @ alleles), np.interp(depth, *_FEW_FAMILIES)
-    return float(np.interp(effective / most, [1, 1.6], [1, 0]) * np.clip(depth - EXACT_FROM, 0, 1))
+    alleles, depth = np.zeros(len(families)), -log_p / math.log(10)
+    for carrier, family in enumerate(families):
+        alleles[family] += dosages[carrier]
+    (shallow, deep), (fewer, more) = _FEW_FAMILIES
+    most = fewer + (more - fewer) * _ramp(depth, shallow, deep)
+    return (1 - _ramp(alleles.sum() ** 2 / dot(alleles, alleles) / most, 1.0, 1.6)) * _ramp(
+        depth - EXACT_FROM, 0.0, 1.0
+    )
+
+
+@kernel
+def _ramp(x: float, start: float, end: float) -> float:
+    return min(max((x - start) / (end - start), 0.0), 1.0)
 
 
 class ClustersBySize:

@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
+
+from bcmap_storage.compiling import compiled
 
 WORD = 64
 ALL_BITS, FRACTION_BITS = 0xFFFF, 0x3FFF  # Of a stored dosage. A missing one has them all.
@@ -17,7 +18,7 @@ _DOSAGES = ir.VectorType(_SHORT, WORD)
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compiled once, kept on disk, and run without the interpreter's lock."""
-    return numba.njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    return compiled(function)
 
 
 def _dosages_at(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:

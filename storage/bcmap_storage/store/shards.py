@@ -4,6 +4,7 @@ A shard is one object: a range of variants for all the batch's samples, cut into
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,12 @@ _MAX_CHUNK_WIDTH = 4096
 _COMPACT_COLUMNS = 4  # Compact chunks are so many times as wide, and so have as many samples as those of hard calls.
 _MAX_SHARD_BYTES = 32 << 20
 _MAX_SHARD_VARIANTS = 16384
+
+
+@lru_cache(64)
+def _shard_location(array: Location, shard: int) -> Location:
+    """Every chunk asks, and making a path costs as much as reading a small one."""
+    return array / f"c.{shard}.0"
 
 
 @dataclass(frozen=True)
@@ -82,7 +89,7 @@ class ShardedCalls:
         return self.shard_variants * self.n_columns * self.chunk_width * self.dtype.itemsize
 
     def shard_location(self, shard: int) -> Location:
-        return self.location / f"c.{shard}.0"
+        return _shard_location(self.location, shard)
 
     def write_metadata(self) -> None:
         arrays.write_json(self.location / "zarr.json", self._metadata())

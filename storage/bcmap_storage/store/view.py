@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby, islice
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from bcmap_storage.genotypes import calls
 from bcmap_storage.store.prefetch import prefetched
 from bcmap_storage.store.shards import CompactDosages, ShardedCalls
 from bcmap_storage.zarr_io.arrays import read_object
+
+_JOINED_BYTES = 1 << 19
 
 
 @dataclass(frozen=True)
@@ -108,15 +111,28 @@ class GenotypeView:
         if any(batch.location.is_remote for batch, _ in self.columns):
             yield from prefetched(self.columns, chunk_rows)
             return
-        indexes: dict[int, tuple[int, np.ndarray]] = {}
-        for chunk_row in chunk_rows:
-            for number, (batch, columns) in enumerate(self.columns):
-                shard, row = divmod(chunk_row, batch.shard_variants // batch.chunk_variants)
-                if number not in indexes or indexes[number][0] != shard:
-                    indexes[number] = shard, batch.read_index(shard)
-                where = batch.shard_location(shard)
-                for offset, length in indexes[number][1][row, list(columns)].tolist():
-                    yield read_object(where, offset, length), shard
+        streams = [_read_chunks(batch, columns, chunk_rows) for batch, columns in self.columns]
+        for _ in chunk_rows:
+            for stream, (_, columns) in zip(streams, self.columns, strict=True):
+                yield from islice(stream, len(columns))
+
+
+def _read_chunks(
+    batch: ShardedCalls, columns: tuple[int, ...], chunk_rows: list[int]
+) -> Iterator[tuple[memoryview, int]]:
+    """Small chunks that follow one another in a file are read together."""
+    height = batch.shard_variants // batch.chunk_variants
+    for shard, rows in groupby(chunk_rows, lambda row: row // height):
+        places = batch.read_index(shard)[[row % height for row in rows]][:, list(columns)].reshape(-1, 2).tolist()
+        runs = [[places[0]]]
+        for offset, length in places[1:]:
+            if offset == sum(runs[-1][-1]) and offset + length - runs[-1][0][0] <= _JOINED_BYTES:
+                runs[-1].append([offset, length])
+            else:
+                runs.append([[offset, length]])
+        for run in runs:
+            data = memoryview(read_object(batch.shard_location(shard), first := run[0][0], sum(run[-1]) - first))
+            yield from ((data[offset - first : offset - first + length], shard) for offset, length in run)
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype | type) -> np.ndarray:
