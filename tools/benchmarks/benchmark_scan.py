@@ -80,7 +80,7 @@ def scan_seconds(store: Store, out: Path, tests: Tests | None = None) -> float:
 
 
 def variants(folder: Path) -> None:
-    """The best of three turns, each through all the workloads."""
+    """The best of three runs of each."""
     out, common = fitted(folder), Genome(n_variants=200_000, n_chromosomes=22)
     rare, missing = replace(common, frequencies=(1e-4, 0.01), log_uniform=True), replace(common, missing_rate=0.01)
     reference = kept_store(lambda: null_variants(common), folder / "common")
@@ -93,7 +93,7 @@ def variants(folder: Path) -> None:
         "Dosages": (dosages, out),
         "Common, 20 traits": (reference, many),
     }
-    times = np.min([[scan_seconds(*job) for job in jobs.values()] for _ in range(3)], axis=0)
+    times = [min(scan_seconds(*job) for _ in range(3)) for job in jobs.values()]
     bound, sizes = gemm_bound(THREADS), [store.n_variants for store, _ in jobs.values()]
     print(f"GEMM bound {bound / 1e9:.1f} G genotypes/s. Missing calls cost {times[1] / times[0] - 1:.0%}.")
     rows = zip(jobs, sizes, times, strict=True)

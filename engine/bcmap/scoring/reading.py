@@ -12,9 +12,9 @@ from bcmap.scoring.ploidy import Ploidy
 from bcmap_storage.store.carriers import UNLISTED, Lists, is_rare
 from bcmap_storage.store.reader import Store
 
-_BLOCK_BYTES = {"packed": 1 << 20, "dosage": 8 << 20}
+_BLOCK_BYTES = 8 << 20
 _LISTED_VARIANTS = 2048
-_LISTED_ENTRIES = 1 << 20  # Shorter lists are joined, since each block has a fixed cost.
+_LISTED_ENTRIES = 2 << 20  # Shorter lists are joined, since each block has a fixed cost.
 
 
 class GenotypeReader:
@@ -41,7 +41,7 @@ class GenotypeReader:
 
     @property
     def _block_rows(self) -> int:
-        return max(_BLOCK_BYTES[self.view.encoding] // self.view.row_bytes, self.view.chunk_variants)
+        return max(_BLOCK_BYTES // self.view.row_bytes, self.view.chunk_variants)
 
     @property
     def _span(self) -> int:

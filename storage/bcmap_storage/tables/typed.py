@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyarrow import parquet
 
 from bcmap_storage.errors import InputError
 from bcmap_storage.locations import Location
@@ -15,6 +14,8 @@ from bcmap_storage.tables.header import parse_header
 
 
 def read_parquet(location: Location, id_column: str | None, columns: Collection[str] | None) -> Cells:
+    from pyarrow import parquet  # Slow to import.
+
     try:
         with location.open() as file:
             source = parquet.ParquetFile(file)
