@@ -13,8 +13,9 @@ from bcmap_storage.store.carriers import UNLISTED, Lists, is_rare
 from bcmap_storage.store.reader import Store
 
 _BLOCK_BYTES = 8 << 20
+_BLOCK_VARIANTS = 2048
 _LISTED_VARIANTS = 2048
-_LISTED_ENTRIES = 2 << 20  # Shorter lists are joined, since each block has a fixed cost.
+_LISTED_ENTRIES = 1 << 20  # Shorter lists are joined, since each block has a fixed cost.
 
 
 class GenotypeReader:
@@ -41,7 +42,7 @@ class GenotypeReader:
 
     @property
     def _block_rows(self) -> int:
-        return max(_BLOCK_BYTES // self.view.row_bytes, self.view.chunk_variants)
+        return max(min(_BLOCK_BYTES // self.view.row_bytes, _BLOCK_VARIANTS), self.view.chunk_variants)
 
     @property
     def _span(self) -> int:
