@@ -11,7 +11,6 @@ from functools import partial
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.special import ndtr, ndtri
 
 from bcmap.kinship.ancestry import Adjustment, Operator, noise_level, principal_components, random_start
@@ -105,7 +104,7 @@ def _pairs_above(n: int, rows_of: Callable[[slice], np.ndarray], cutoff: float) 
 def _assemble(n: int, first: np.ndarray, second: np.ndarray, entries: Entries) -> sparse.csr_array:
     """The matrix of the given pairs i > j, with the diagonal and all other pairs within each small family."""
     graph = sparse.coo_array((np.ones(len(first), bool), (first, second)), shape=(n, n))
-    labels = connected_components(graph, directed=False)[1]
+    labels = sparse.csgraph.connected_components(graph, directed=False)[1]
     large = np.bincount(labels)[labels] > COMPLETE_FAMILY
     rows, columns = block_pairs(*group_by_label(np.where(large, n + np.arange(n), labels)))
     rows, columns = (

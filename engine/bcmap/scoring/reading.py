@@ -13,7 +13,7 @@ from bcmap_storage.store.carriers import UNLISTED, Lists, is_rare
 from bcmap_storage.store.reader import Store
 
 _BLOCK_BYTES = 8 << 20
-_BLOCK_VARIANTS = 2048
+_BLOCK_VARIANTS = 1024
 _LISTED_VARIANTS = 2048
 _LISTED_ENTRIES = 1 << 20  # Shorter lists are joined, since each block has a fixed cost.
 

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from bcmap.errors import StoreError
 from bcmap.kinship.eigen import Blocks
+from bcmap.kinship.relatives import first_degree_relatives
 from bcmap.scoring.covariance import null_distribution
 from bcmap.scoring.each import SharedModel, TraitModel
 from bcmap.scoring.model import NullDistribution, ScoreModel, ScoreWeights, SparseRows, Whitening
@@ -133,8 +134,6 @@ def _since_version_1(stored: Stored, folder: Location) -> Stored:
 
 def _relatives(where: Location, whitening: Whitening, single: bool) -> sparse.csr_array:
     """Saved beside the model, or else found by undoing Φ^(-1/2)."""
-    from bcmap.kinship.relatives import first_degree_relatives
-
     n = len(whitening.root.order)
     if is_group(where / "relatives"):
         arrays = load_arrays(where / "relatives")[0]

@@ -14,6 +14,7 @@ from bcmap.kernels.decode import Decoder
 from bcmap.kernels.jit import vector_kernel
 from bcmap.kernels.small_matrices import symmetric_power
 from bcmap.kinship.markers import MIN_FREQUENCY
+from bcmap.kinship.relatives import family_eigen
 from bcmap.scoring.covariance import family_roots, null_distribution, summaries_of, whitening_of
 from bcmap.scoring.model import ScoreModel, ScoreWeights, SparseRows
 from bcmap.scoring.ploidy import Ploidy, marker_blocks
@@ -23,8 +24,6 @@ MARKERS_TO_ESTIMATE = 100
 
 
 def x_score_model(model: ScoreModel, ploidy: Ploidy, view: GenotypeView) -> ScoreModel:
-    from bcmap.kinship.relatives import family_eigen  # Slow to import, and only X needs it in a scan.
-
     n, autosomal, genetic = len(model.samples), model.relatives.matrix, model.covariate_basis
     covariance = _x_covariance(autosomal, ploidy, view, genetic)
     change, old = covariance - autosomal, model.weights[0]
