@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from bcmap_storage.genotypes.bits import kernel, lowest_bit
+from bcmap_storage.genotypes.bits import ALL_BITS, WORD, kernel, list_bits, lowest_bit, mark_unequal
 from bcmap_storage.genotypes.counts import LOW_BITS
 from bcmap_storage.locations import Location
 from bcmap_storage.locations.transfers import ahead
@@ -42,26 +42,26 @@ def _most_carriers(alleles: np.ndarray, called: np.ndarray, n_samples: int) -> n
 
 
 @kernel
-def _list_calls(words: np.ndarray, commons: np.ndarray, n: int, lengths: np.ndarray, entries: np.ndarray) -> None:
-    n_words, end, one = (n + 31) // 32, np.uint64(0), np.uint64(1)
-    holding, last_bits = np.empty(n_words + 1, np.uint64), ~np.uint64(0) >> np.uint64(2 * (-n % 32))
+def _list_calls(rows: np.ndarray, commons: np.ndarray, n: int, lengths: np.ndarray, entries: np.ndarray) -> None:
+    """`rows` are uint16: eight samples an element."""
+    width, end, one = (n + 7) // 8, np.uint64(0), np.uint64(1)
+    marks, holding = np.empty((width + WORD - 1) // WORD, np.uint64), np.empty(width + 8, np.uint32)
     for variant in range(len(commons)):
         if commons[variant] == UNLISTED:
             continue
-        row, common, first, count, before = words[variant], commons[variant], end, np.uint64(0), np.int64(0)
-        usual = LOW_BITS * np.uint64(common)
-        for i in range(n_words):  # The words that hold any, found without a branch.
-            holding[count] = i
-            count += np.uint64(row[i] != usual)
-        for word in holding[:count]:
-            bits = (row[word] ^ usual) & (last_bits if word == n_words - 1 else ~np.uint64(0))
+        row, common, first, before = rows[variant, :width], commons[variant], end, np.int64(0)
+        mark_unequal(row, ALL_BITS, 0x5555 * common, marks)
+        for i in range(list_bits(marks, holding)):
+            eight = np.uint64(row[holding[i]])
+            bits = eight ^ np.uint64(0x5555 * common)
             bits = (bits | bits >> one) & LOW_BITS
             while bits:
-                shift = lowest_bit(bits)
-                sample = np.int64(np.uint64(32) * word + (shift >> one))
+                sample = 8 * np.int64(holding[i]) + np.int64(lowest_bit(bits) >> one)
+                if sample >= n:
+                    break
                 while sample - before >= _LONGEST_STEP:
                     entries[end], end, before = _LONGEST_STEP << 2 | common, end + one, before + _LONGEST_STEP
-                entries[end] = (sample - before) << 2 | np.int64(row[word] >> shift) & 3
+                entries[end] = (sample - before) << 2 | np.int64(eight >> lowest_bit(bits)) & 3
                 end, before, bits = end + one, sample, bits & bits - one
         lengths[variant] = end - first
 
@@ -85,7 +85,7 @@ class Lists:
         commons = np.where((excess <= 0) | (excess.sum() <= 0), 2 * (alleles > called), UNLISTED).astype(np.int8)
         most = _most_carriers(alleles, called, n_samples) + n_samples // _LONGEST_STEP
         entries, lengths = np.empty(int(most[commons != UNLISTED].sum()), np.uint16), np.zeros(len(rows), np.int64)
-        _list_calls(rows.view(np.uint64), commons, n_samples, lengths, entries)
+        _list_calls(rows.view(np.uint16), commons, n_samples, lengths, entries)
         return cls(commons, np.cumsum(lengths) - lengths, lengths, entries[: lengths.sum()])
 
     @classmethod

@@ -1,9 +1,9 @@
 """Checking the strand of a new batch's A/T and C/G variants, which their alleles cannot show, by their frequencies."""
 
 import logging
+from statistics import NormalDist
 
 import numpy as np
-from scipy.special import ndtri
 
 from bcmap_storage.errors import InputError
 from bcmap_storage.sources.matching import VariantMatch, named
@@ -43,7 +43,7 @@ def check_strands(store: Store, counts: Array, match: VariantMatch, description:
     if not len(rows):
         return
     spread = max(1.0, np.quantile(control, 0.99) / 2.576) if len(control) >= 100 else 1.0
-    limit = -ndtri(_FALSE_ALARMS / (2 * len(rows))) * spread * _MARGIN
+    limit = -NormalDist().inv_cdf(_FALSE_ALARMS / (2 * len(rows))) * spread * _MARGIN
     flipped = (same > (0 if _mostly_mirrored(same, mirrored, spread) else limit)) & (mirrored < same / 2)
     if flipped.any():
         worst = np.sort(rows[flipped][np.argsort(-same[flipped])[:10]].astype(np.int64))

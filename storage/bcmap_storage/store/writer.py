@@ -28,7 +28,7 @@ from bcmap_storage.store.manifest import (
 from bcmap_storage.store.reader import SAMPLE_ARRAYS, VARIANT_ARRAYS, Store
 from bcmap_storage.store.shards import ShardedCalls
 from bcmap_storage.tables import Table, save_table
-from bcmap_storage.zarr_io.arrays import TEXT, Array, is_group, write_array, write_group
+from bcmap_storage.zarr_io.arrays import TEXT, Array, is_group, write_chunks, write_group
 
 log = logging.getLogger("bcmap.storage")
 
@@ -198,11 +198,13 @@ def write_batch(
     genotypes.write_metadata()
     counts.write_metadata()
     for name, values in zip(SAMPLE_ARRAYS, (samples.id, samples.family_id, samples.sex), strict=True):
-        write_array(group / name, values, ("sample",))
+        write_chunks(group / name, values, ("sample",))
     write_group(group, {"source": source.description, **(facts or {})})
 
 
 def _write_shards(job: tuple[Rows, ShardedCalls, Array, CarrierLists], shards: list[int]) -> None:
+    # Once glibc has freed a block this large it keeps freed memory, and does not fault in new pages for every chunk.
+    np.empty(16 << 20, np.uint8)
     for shard in shards:
         _write_shard(job, shard)
 

@@ -233,7 +233,7 @@ def _planned(location: Location, values: np.ndarray, dimensions: tuple[str, ...]
 
 
 def write_chunks(location: Location, values: np.ndarray, dimensions: tuple[str, ...]) -> Array:
-    """`write_array` for a scan's results, since importing zarr-python would be a large part of a short scan."""
+    """`write_array` without zarr-python, whose import would be a large part of a short command."""
     array = _planned(location, values, dimensions)
     for index in range(array.n_chunks):
         array.write_chunk(index, values[index * array.chunk_rows : (index + 1) * array.chunk_rows])

@@ -169,6 +169,23 @@ def test_no_edit_of_a_pvar_crashes(tmp_path_factory, at, length, inserted):
         assert pgen_variants.Pvar(locate(path)).n_sites <= 4
 
 
+@settings(max_examples=300)
+@given(st.integers(22, len(PVAR)), st.integers(0, 3), st.text('\t\n ",.-0A#é\x1c', max_size=3))
+def test_plain_lines_are_read_as_any_others(tmp_path_factory, at, length, inserted):
+    (path := tmp_path_factory.getbasetemp() / "plain.pvar").write_text(PVAR[:at] + inserted + PVAR[at + length :])
+
+    def outcome():
+        try:
+            return rows_of(table := pgen_variants.Pvar(locate(path)), 0, table._first_rows[-1])
+        except InputError as error:
+            return str(error)
+
+    quickly = outcome()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(pgen_variants, "plain_sites", lambda *_: None)
+        assert outcome() == quickly
+
+
 def test_every_cut_is_refused_and_no_changed_byte_crashes(tmp_path):
     path = write_pgen(tmp_path / "a.pgen", random_counts(4, 6, encoding="dosage"), dosages=True)
     whole = path.read_bytes()

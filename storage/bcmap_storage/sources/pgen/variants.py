@@ -7,7 +7,7 @@ import threading
 import weakref
 from array import array
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from typing import Any, BinaryIO, cast
 
@@ -18,6 +18,7 @@ from isal import isal_zlib
 from bcmap_storage.errors import InputError
 from bcmap_storage.locations import Location
 from bcmap_storage.sources.base import Variants
+from bcmap_storage.sources.pgen.plain_lines import Sites, plain_sites
 from bcmap_storage.sources.variant_rows import VariantRow, parse_position, variants_from
 from bcmap_storage.text.lines import WHITESPACE, numbered_lines, split_fields, trim
 
@@ -26,7 +27,6 @@ _BLOCK_SITES = 4096
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 _COLUMNS = ("CHROM", "ID", "POS", "ALT", "REF")
 _BIM_COLUMNS = {5: (0, 1, 2, 3, 4), 6: (0, 1, 3, 4, 5)}
-_Columns = Sequence[Sequence[Any]]  # Those of a `VariantRow`.
 
 
 class Pvar:
@@ -42,29 +42,28 @@ class Pvar:
         self._offsets, self._first_rows = [0], [0]
         self.n_sites, self.split_sites, self.split_counts = 0, array("q"), array("q")
         for sites in _sites(location):
-            contig, name, position, *alleles = self._split(sites)
-            block = np.array(position, np.int64), *("\n".join(texts) for texts in (contig, name, *alleles))
+            block = self._split(sites)
             try:
                 self._spool.write(isal_zlib.compress(pickle.dumps(block), 1))
                 self._spool.flush()
             except OSError as error:
                 raise InputError(f"{location}: cannot write its temporary copy (see TMPDIR): {error}") from error
             self._offsets.append(self._spool.tell())
-            self._first_rows.append(self._first_rows[-1] + len(name))
+            self._first_rows.append(self._first_rows[-1] + len(block.position))
 
-    def _split(self, sites: _Columns) -> _Columns:
-        first, self.n_sites = self.n_sites, self.n_sites + len(sites[0])
-        if "," not in "".join(sites[3]):
+    def _split(self, sites: Sites) -> Sites:
+        first, self.n_sites = self.n_sites, self.n_sites + len(sites.position)
+        if "," not in sites.alternatives:
             return sites
         rows = []
-        for index, site in enumerate(zip(*sites, strict=True), first):
+        for index, site in enumerate(zip(*_columns([sites]), strict=True), first):
             if "," in site[3]:
                 rows += [(*site[:3], alternative, site[4]) for alternative in site[3].split(",")]
                 self.split_sites.append(index)
                 self.split_counts.append(site[3].count(",") + 1)
             else:
                 rows.append(site)
-        return list(zip(*rows, strict=True))
+        return _joined(rows)
 
     def variants(self, start: int, stop: int) -> Variants:
         first, last = (bisect_right(self._first_rows, row) - 1 for row in (start, stop - 1))
@@ -72,13 +71,21 @@ class Pvar:
             self._spool.seek(self._offsets[first])
             lengths = np.diff(self._offsets[first : last + 2]).tolist()
             blocks = [pickle.loads(isal_zlib.decompress(self._spool.read(length))) for length in lengths]
-        positions, *texts = zip(*blocks, strict=True)
         wanted = slice(start - self._first_rows[first], stop - self._first_rows[first])
-        contig, name, *alleles = ("\n".join(parts).split("\n")[wanted] for parts in texts)
-        return variants_from(contig, name, np.concatenate(positions)[wanted], *alleles)
+        return variants_from(*(column[wanted] for column in _columns(blocks)))
 
 
-def _sites(location: Location) -> Iterator[_Columns]:
+def _columns(blocks: list[Sites]) -> list[Any]:
+    each = zip(*blocks, strict=True)
+    return ["\n".join(parts).split("\n") if isinstance(parts[0], str) else np.concatenate(parts) for parts in each]
+
+
+def _joined(rows: list[VariantRow]) -> Sites:
+    contig, name, position, alternatives, reference = zip(*rows, strict=True)
+    return Sites("\n".join(contig), "\n".join(name), np.array(position), "\n".join(alternatives), "\n".join(reference))
+
+
+def _sites(location: Location) -> Iterator[Sites]:
     lines = numbered_lines(_Unzstd(location) if location.read(0, 4) == _ZSTD_MAGIC else location)
     for number, line in lines:
         fields = [field.upper().removeprefix("#") for field in _fields(line)]
@@ -108,25 +115,12 @@ def _named_columns(place: str, names: list[str]) -> tuple[int, ...]:
 
 def _blocks(
     location: Location, lines: Iterator[tuple[int, str]], columns: tuple[int, ...], width: int
-) -> Iterator[_Columns]:
+) -> Iterator[Sites]:
     while block := list(islice(lines, _BLOCK_SITES)):
-        sites = _plain_columns([line for _, line in block], columns, width)
-        if sites := sites or list(zip(*_rows(location, block, columns, width), strict=True)):
+        if sites := plain_sites([line for _, line in block], columns, width):
             yield sites
-
-
-def _plain_columns(lines: list[str], columns: tuple[int, ...], width: int) -> _Columns:
-    """What `_rows` would give, several times as fast; or nothing, if any line needs its care."""
-    text = " \0 ".join(lines)  # No line holds a zero.
-    cells = text.split()
-    if not text.isascii() or '"' in text or "\t\t" in text:
-        return []
-    if len(cells) != len(lines) * (width + 1) - 1 or set(cells[width :: width + 1]) - {"\0"}:
-        return []
-    contig, name, position, alternatives, reference = (cells[column :: width + 1] for column in columns)
-    if not "".join(position).isdigit() or max(map(len, position)) > 15 or "," in "".join(alternatives):
-        return []
-    return contig, name, list(map(int, position)), alternatives, reference
+        elif rows := list(_rows(location, block, columns, width)):
+            yield _joined(rows)
 
 
 def _rows(
