@@ -2,6 +2,7 @@
 
 import pickle
 import sqlite3
+import struct
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from itertools import combinations_with_replacement
@@ -16,7 +17,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from bcmap_storage.errors import InputError
 from bcmap_storage.locations import locate
 from bcmap_storage.sources.base import SourceOptions
+from bcmap_storage.sources.bgen import dosages as bgen_dosages
 from bcmap_storage.sources.bgen import index as bgen_index
+from bcmap_storage.sources.bgen.usual import decode_usual
 from bcmap_storage.sources.detect import open_source
 from tests.support.genotype_files import columns_of, counts_of, rows_of, write_bgen, write_records
 from tests.support.studies import random_counts
@@ -70,6 +73,37 @@ def test_dosages_are_the_librarys(tmp_path, layout, compression):
     with BgenReader(path) as reader:
         expected = [variant.probabilities @ [2, 1, 0] for variant in reader]
     assert_allclose(counts_of(open_source([path])), expected, atol=1.5e-4)
+
+
+@pytest.mark.parametrize("phased", [False, True])
+@pytest.mark.parametrize("bits", [8, 16])
+def test_usual_records_are_decoded_as_any_others(phased, bits):
+    """Every pair of 8 bits. Unphased ones may sum to one step over 1, and no more."""
+    rng, one = np.random.default_rng(0), 2**bits - 1
+    pairs = np.arange(1 << 16, dtype="<u2").view("u1") if bits == 8 else rng.integers(0, one + 1, 1 << 17).astype("<u2")
+    pairs = np.append(pairs, np.array([one, 1, one, 2, one, one], pairs.dtype)).reshape(-1, 2)
+    sound = phased | (pairs.sum(axis=1) <= one + 1)
+
+    def decoded(pairs):
+        flags, out = np.where(rng.random(len(pairs)) < 0.01, 0x82, 2), np.empty((1, len(pairs)), np.uint16)
+        block = struct.pack("<IHBB", len(pairs), 2, 2, 2) + bytes([*flags, phased, bits]) + pairs.tobytes()
+        return decode_usual(block, out), out, block
+
+    accepted, out, block = decoded(pairs[sound])
+    assert accepted
+    assert_array_equal(out, bgen_dosages._layout_2(block, out.shape[1], 2))
+    assert not any(decoded(pair[None])[0] for pair in pairs[~sound][-50:])
+
+
+@given(st.lists(st.text("rs1. é", max_size=4) | st.sampled_from(["A" * 70, "C" * 256]), min_size=5, max_size=5))
+def test_names_of_any_length(tmp_path_factory, names):
+    record = dict(zip(["varid", "rsid", "chrom"], names, strict=False)) | {
+        "alleles": names[3:],
+        "genotypes": np.eye(1, 3),
+    }
+    path = write_records(tmp_path_factory.mktemp("bgen") / "a.bgen", 1, [record], samples=["a"])
+    other_id, rsid, _, first, second = (name.strip() or "." for name in names)
+    assert rows_of(open_source([path]))[0][1:] == (100, other_id if rsid == "." else rsid, first, second)
 
 
 def test_names_and_effect_alleles(tmp_path):

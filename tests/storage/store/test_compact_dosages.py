@@ -1,7 +1,9 @@
 """Compact dosages lose nothing, and stores of plain ones keep their format."""
 
 import json
+import shutil
 import zlib
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -63,6 +65,18 @@ def test_the_store_is_about_as_small_as_compressed_probabilities(tmp_path, steps
     in_bgen = sum(len(zlib.compress(row.astype("u1" if steps == 255 else "u2"), 4)) for row in pairs)
     MemorySource.of(counts, "dosage").stored(tmp_path)
     assert sum(path.stat().st_size for path in tmp_path.glob("batches/*/calls/*")) < 1.2 * in_bgen
+
+
+def test_few_distinct_values_are_entropy_coded(tmp_path):
+    counts = np.rint(np.random.default_rng(0).geometric(0.6, (70, 5000)) * 16384 / 255) / 16384
+    assert_array_equal(counts_in(MemorySource.of(counts, "dosage").stored(tmp_path)), counts)
+    assert sum(path.stat().st_size for path in tmp_path.glob("batches/*/calls/*")) < counts.size / 3
+
+
+def test_the_kept_store_opens_whole(tmp_path):
+    shutil.unpack_archive(Path(__file__).parents[2] / "fixtures" / "format-2.zip", tmp_path)
+    assert_array_equal(counts_in(store := Store.open(locate(tmp_path / "store"))), np.load(tmp_path / "counts.npy"))
+    assert verify_store(store, SERIAL)
 
 
 def formats(folder):
