@@ -94,7 +94,7 @@ def variants(folder: Path) -> None:
         "Common, 20 traits": (reference, many),
     }
     times = [min(scan_seconds(*job) for _ in range(3)) for job in jobs.values()]
-    bound, sizes = gemm_bound(THREADS), [store.n_variants for store, _ in jobs.values()]
+    bound, sizes = gemm_bound(THREADS), [len(store.variants) for store, _ in jobs.values()]
     print(f"GEMM bound {bound / 1e9:.1f} G genotypes/s. Missing calls cost {times[1] / times[0] - 1:.0%}.")
     rows = zip(jobs, sizes, times, strict=True)
     table = [(name, f"{m:,}", f"{t:.2f}", f"{N * m / t / 1e9:.3g}", f"{N * m / t / bound:.2f}") for name, m, t in rows]
