@@ -142,6 +142,7 @@ def scan(
     *,
     tests: Tests | None = None,
     genotypes: Data | Sequence[Path] = (),
+    stream: bool = False,
     genotype_format: GenotypeFormat | None = None,
     resources: Resources | None = None,
     overwrite: bool = False,
@@ -153,6 +154,8 @@ def scan(
     tests, genotypes
         What to test. The genotypes may be others of the model's samples, such as imputed ones. Both default to those
         of the folder's last scan, so that an interrupted one resumes.
+    stream
+        Read `genotypes` in place, and make no store of them.
     genotype_format, resources
         How to read the files, and what the work may use.
     out, overwrite
@@ -169,7 +172,7 @@ def scan(
     """
     changes = {} if tests is None else vars(tests)
     options = genotype_format or GenotypeFormat(), resources or Resources()
-    command("scan")(out, changes, genotypes, *options, overwrite=overwrite)
+    command("scan")(out, changes, genotypes, *options, overwrite=overwrite, stream=stream)
     return open_results(out)
 
 

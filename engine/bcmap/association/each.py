@@ -99,7 +99,7 @@ class TraitBatch:
             loco_groups = [int(scorer.loco_of_contig[contigs[here[0]]]) for scorer in scorers]
             traits = list(zip(scorers, loco_groups, self.members, strict=True))
             stacked = cache(partial(StackedProducts, reader.view, self.readers.shared.basis, traits))
-            for places, block in reader.blocks(rows[here], *reader.stored_counts.take(rows[here]), BLOCK_BYTES):
+            for places, block in reader.screened_blocks(rows[here], size=BLOCK_BYTES):
                 for name, values in _shared_columns(reader, block, settings).items():
                     results[name][here[places]] = values
                 products = stacked().of(block) if type(block) is PackedBlock else None

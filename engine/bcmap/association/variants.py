@@ -1,5 +1,7 @@
 """Streams a range of variants through each of `VARIANT_TESTS`."""
 
+from functools import partial
+
 import numpy as np
 
 from bcmap.association.base import Column, Settings
@@ -31,17 +33,19 @@ def untested(n_variants: int, n_traits: int) -> Results:
 
 def scan_variants(scorer: Scorer, rows: np.ndarray, contigs: np.ndarray, settings: Settings) -> Results:
     """Test the store's ascending `rows`, whose contig indices are `contigs`. `note` holds a `Reason`."""
-    results, (alleles, called) = untested(len(rows), scorer.n_traits), scorer.reader.stored_counts.take(rows)
-    wanted, loco_groups = _worth_reading(scorer, alleles, called, settings, results), scorer.loco_of_contig[contigs]
-    for loco_group in np.unique(loco_groups[wanted]).tolist():
-        here, order, parts = np.flatnonzero(wanted & (loco_groups == loco_group)), [], []
+    results, loco_groups = untested(len(rows), scorer.n_traits), scorer.loco_of_contig[contigs]
+    for loco_group in np.unique(loco_groups).tolist():
+        here, order, parts = np.flatnonzero(loco_groups == loco_group), [], []
         tests = [test(scorer, loco_group, settings) for test in VARIANT_TESTS]
-        for places, block in scorer.reader.blocks(rows[here], alleles[here], called[here]):
+        screen = partial(_worth_reading, scorer, settings, results, here)
+        for places, block in scorer.reader.screened_blocks(rows[here], screen):
             order.append(places)
             parts.append(scorer.scores(block, loco_group, settings.min_mac))
             list_few_carriers(block, parts[-1])
             for test in tests:
                 test.see(block, parts[-1])
+        if not parts:
+            continue
         here, scores = here[np.concatenate(order)], Scores.concatenate(parts)
         results["effect_allele_frequency"][here], results["n"][here] = scores.frequency, scores.called
         results["note"][here] = untestable(scorer, scores, settings, settings.min_mac)
@@ -57,20 +61,26 @@ def scan_variants(scorer: Scorer, rows: np.ndarray, contigs: np.ndarray, setting
 
 
 def _worth_reading(
-    scorer: Scorer, alleles: np.ndarray, called: np.ndarray, settings: Settings, results: Results
+    scorer: Scorer,
+    settings: Settings,
+    results: Results,
+    here: np.ndarray,
+    places: np.ndarray,
+    alleles: np.ndarray,
+    called: np.ndarray,
 ) -> np.ndarray:
-    """Settle what the store's allele counts can without any genotypes.
+    """Settle what the store's allele counts can without any genotypes, for the `places` among `here` of `results`.
 
     They are the analysed samples' own only if all are analysed. Otherwise they still show that a variant is below
     --min-maf even if all its minor alleles are in the analysed samples; its frequency is then NaN and `n` 0.
     """
     if scorer.reader.ploidy is not None:  # Recoding changes the counts.
         return np.ones(len(called), bool)
-    minor = np.minimum(alleles, 2 * called - alleles)
+    minor, here = np.minimum(alleles, 2 * called - alleles), here[places]
     if n_left_out := scorer.reader.n_stored - scorer.n:
         too_rare = minor < settings.min_maf * 2 * (called - n_left_out) - 1e-9
-        results["note"][too_rare] = np.where(minor[too_rare] == 0, Reason.MONOMORPHIC, Reason.FREQUENCY)
+        results["note"][here[too_rare]] = np.where(minor[too_rare] == 0, Reason.MONOMORPHIC, Reason.FREQUENCY)
     else:
-        results["n"][:], results["note"][:] = called, reasons(scorer.n, called, minor, settings, settings.min_mac)
-        np.divide(alleles, 2 * called, out=results["effect_allele_frequency"], where=called > 0)
-    return results["note"] == Reason.NONE
+        results["n"][here], results["note"][here] = called, reasons(scorer.n, called, minor, settings, settings.min_mac)
+        results["effect_allele_frequency"][here] = alleles / np.where(called > 0, 2 * called, np.nan)
+    return results["note"][here] == Reason.NONE

@@ -116,12 +116,12 @@ def scan(
     resources: Given,
     out: Out,
     genotypes: Annotated[list[str] | None, typer.Option(help="Other genotypes of the same samples to test.")] = None,
+    stream: Annotated[bool, typer.Option("--stream", help="Read --genotypes in place, and make no store.")] = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Scan with the folder's null model, or resume. Options not given stay as they last were."""
-    api.command("scan")(
-        out, tests, genotypes or (), GenotypeFormat(**genotype_format), Resources(**resources), overwrite=overwrite
-    )
+    options = GenotypeFormat(**genotype_format), Resources(**resources)
+    api.command("scan")(out, tests, genotypes or (), *options, overwrite=overwrite, stream=stream)
     _exit_if_skipped(out)
 
 

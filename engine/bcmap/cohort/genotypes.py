@@ -18,6 +18,7 @@ from bcmap_storage.sources.memory.source import in_memory
 from bcmap_storage.store.manifest import Manifest, is_store, versions
 from bcmap_storage.store.reader import Store
 from bcmap_storage.store.removal import remove_contents
+from bcmap_storage.store.streamed import SourceFiles, StreamedStore, is_stream
 from bcmap_storage.store.writer import import_genotypes, imported_fingerprint, source_key
 from bcmap_storage.tables.numbered import is_numbered
 from bcmap_storage.zarr_io.arrays import Array, write_group
@@ -25,9 +26,12 @@ from bcmap_storage.zarr_io.arrays import Array, write_group
 log = logging.getLogger("bcmap")
 
 
+def _source_options(options: GenotypeFormat) -> SourceOptions:
+    return SourceOptions(options.vcf_field, None if options.sample_file is None else locate(options.sample_file))
+
+
 def source_of(listed: Sequence[Any], options: GenotypeFormat) -> GenotypeSource:
-    sample_file = None if options.sample_file is None else locate(options.sample_file)
-    chosen = SourceOptions(options.vcf_field, sample_file)
+    chosen = _source_options(options)
     if not any(map(in_memory, listed)):
         return open_source(listed, chosen)
     from bcmap_storage.sources.memory.layouts import open_memory  # pandas and xarray are slow to import.
@@ -93,6 +97,26 @@ class Genotypes:
         return import_genotypes(self.content, default if chosen is None else locate(chosen), executor)
 
 
+def streamed(listed: Sequence[Any], options: GenotypeFormat, parent: Location, executor: Executor) -> Store:
+    """Files read in place. Their variants are listed under `parent`."""
+    content = Genotypes.open(listed, options).content
+    if isinstance(content, Store):
+        return content
+    names = [] if any(map(in_memory, listed)) else [str(locate(item).absolute()) for item in listed]
+    return StreamedStore.of(content, SourceFiles(names, _source_options(options)), parent, executor)
+
+
+def reopened(root: Location, version: int | None, parent: Location, executor: Executor) -> Store:
+    """What an earlier scan read: a store, or streamed files as they now are."""
+    if not is_stream(root):
+        return Store.open(root, version)
+    files = SourceFiles.recorded(root)
+    store = StreamedStore.of(files.open(), files, parent, executor)
+    if store.root.name != root.name:
+        log.warning("%s has changed since the folder's last scan, of which nothing is reused.", store.description)
+    return store
+
+
 def warn_of_later_withdrawals(store: Store, analysed: np.ndarray) -> None:
     """An earlier version gives what it gave then, with the people who have withdrawn since."""
     if count := np.isin(analysed, Manifest.read(store.root).withdrawn).sum():
@@ -112,7 +136,7 @@ def check_scanned_samples(store: Store, null_model: Location, *, pinned: bool) -
             "Of the genotypes to scan and those of the null model, only one has sample IDs, and row numbers cannot "
             "stand in for them. Label both, as in pandas.DataFrame(genotypes, index=ids)."
         )
-    if not (withdrawn := np.array(Manifest.read(store.root).withdrawn, int)).size:
+    if isinstance(store, StreamedStore) or not (withdrawn := np.array(Manifest.read(store.root).withdrawn, int)).size:
         return
     withdrawn = withdrawn[withdrawn < len(stored)]
     if len(set(stored.id)) < len(stored) or len(set(ids)) < len(ids):

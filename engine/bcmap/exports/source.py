@@ -12,7 +12,7 @@ from bcmap.results.folder import OutputFolder
 from bcmap.results.order import RowOrder
 from bcmap.results.schema import variant_fields
 from bcmap.results.strings import Strings
-from bcmap_storage.store.reader import Store
+from bcmap_storage.store.streamed import variants_at
 from bcmap_storage.zarr_io.arrays import TEXT, Array, group_attributes, read_json
 
 
@@ -39,8 +39,8 @@ class Source:
     def genome(self) -> list[str]:
         """All contigs of the genotypes, which show what a number above 22 means even if few were scanned."""
         with suppress(BcmapError):
-            store = Store.open(self.folder.resolve(self.scan["store"]), self.scan.get("store_version"))
-            return list(dict.fromkeys([*store.variants.contigs, *self.order.contigs]))
+            table = variants_at(self.folder.resolve(self.scan["store"]), self.scan.get("store_version"))
+            return list(dict.fromkeys([*table.contigs, *self.order.contigs]))
         return self.order.contigs
 
     @cached_property

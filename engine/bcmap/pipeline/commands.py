@@ -4,7 +4,8 @@ import logging
 from dataclasses import replace
 from typing import Any
 
-from bcmap.cohort.genotypes import Genotypes, check_scanned_samples
+from bcmap.cohort.genotypes import Genotypes, check_scanned_samples, reopened, streamed
+from bcmap.errors import InputError
 from bcmap.options import GenotypeFormat, Model, Path, Resources, Tests, several
 from bcmap.pipeline.each_scanning import scan_each
 from bcmap.pipeline.scanning import require_tested, scan_stage
@@ -16,6 +17,7 @@ from bcmap.selection.given import SET_FILE_OPTIONS, GivenSets, given_sets
 from bcmap.selection.variants import select_variants
 from bcmap_storage.locations import input_file, locate
 from bcmap_storage.store.reader import Store, VariantTable
+from bcmap_storage.store.streamed import is_stream, remove_streams
 from bcmap_storage.zarr_io.arrays import read_json
 
 log = logging.getLogger("bcmap")
@@ -64,6 +66,7 @@ def scan_command(
     resources: Resources,
     *,
     overwrite: bool,
+    stream: bool = False,
 ) -> None:
     """`changes` are fields of `Tests`; the others stay as the folder's last scan, or else its fit, had them."""
     folder = OutputFolder(locate(out))
@@ -74,14 +77,20 @@ def scan_command(
         tests = Tests(**({name: value for name, value in last["tests"].items() if name not in outdated} | changes))
         with recorded_warnings() as noted:
             sets = _try_files(tests, fit["model"]["encoding"])
-        if given := several(genotypes):
+        given, earlier, streams = several(genotypes), folder.resolve(last["store"]), folder.root / "streamed"
+        if given and stream:
+            store = streamed(given, genotype_format, streams, executor)
+        elif given:
             store = Genotypes.open(given, genotype_format).stored(None, folder.root / "scanned.zarr", executor)
+        elif stream and not is_stream(earlier):
+            raise InputError("--stream needs the files to read in --genotypes.")
         else:
-            store = Store.open(folder.resolve(last["store"]), last.get("store_version"))
+            store = reopened(earlier, last.get("store_version"), streams, executor)
         if pinned := folder.relative(store.root) == fit["store"]:
             store = Store.open(store.root, fit.get("store_version"))
         check_scanned_samples(store, folder.root / "null_model.zarr", pinned=pinned)
         _scan(store, tests, folder, executor, overwrite, sets, noted)
+        remove_streams(streams, but=store.root)
 
 
 def _try_files(tests: Tests, encoding: str | None) -> GivenSets:

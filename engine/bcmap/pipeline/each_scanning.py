@@ -104,6 +104,7 @@ def scan_each(
             label = f"Scanning batch {batch + 1} of {writer.n_batches}"
             executor.holding(width * held).map(label, _scan_part, job, parts, task)
             del job
+    store.require_unchanged()
     confirm(root, afresh=True)
     attributes = versions() | {"warnings": [*noted, *warnings]}
     if sets:

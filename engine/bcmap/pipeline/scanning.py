@@ -129,6 +129,7 @@ def scan_stage(
         tables = SetTables(sets, store.variants, writer.traits, set_notes(settings))
         scan_all_sets(SetJob(scorers, settings, writer.work, job.guard), tables, held, tests.leave_out_below, executor)
         found, attributes["gene_threshold"] = tables.tables(), -math.log10(tables.threshold)
+    store.require_unchanged()
     confirm(root, afresh=True)
     writer.finish(found, folder.record()["scan"]["tables"], attributes)
     writer.work.delete()

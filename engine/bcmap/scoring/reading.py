@@ -1,7 +1,7 @@
 """The scan's genotypes: rare variants from their lists of carriers, and the others from their chunks."""
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,11 +11,15 @@ from bcmap.kernels.listed import ListedRows
 from bcmap.scoring.ploidy import Ploidy
 from bcmap_storage.store.carriers import UNLISTED, Lists, is_rare
 from bcmap_storage.store.reader import Store
+from bcmap_storage.store.streamed import StreamedView
 
 _BLOCK_BYTES = 8 << 20
 _BLOCK_VARIANTS = 1024
 _LISTED_VARIANTS = 2048
 _LISTED_ENTRIES = 1 << 20  # Shorter lists are joined, since each block has a fixed cost.
+
+Screen = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+"""From places among some rows and their `stored_counts` to whether their genotypes are wanted."""
 
 
 class GenotypeReader:
@@ -38,7 +42,8 @@ class GenotypeReader:
     def bytes_needed(self) -> int:
         """By one task. The lists of a shard take a quarter of its size, and five times that when they are expanded."""
         lists = sum(lists.genotypes.shard_bytes * self._span // lists.genotypes.shard_variants for lists in self._lists)
-        return (5 if self.ploidy else 1) * self._block_rows * self.view.row_bytes + 2 * lists + 9 * _LISTED_ENTRIES
+        blocks = (5 if self.ploidy else 1) * self._block_rows * self.view.row_bytes
+        return blocks + self.view.work_bytes + 2 * lists + 9 * _LISTED_ENTRIES
 
     @property
     def _block_rows(self) -> int:
@@ -60,6 +65,25 @@ class GenotypeReader:
         places = np.flatnonzero(left)
         for part, packed in self.view.blocks(rows[places], size // self.view.row_bytes if size else self._block_rows):
             yield places[part], self._recoded(rows[places[part]], packed)
+
+    def screened_blocks(
+        self, rows: np.ndarray, screen: Screen | None = None, size: int = 0
+    ) -> Iterator[tuple[np.ndarray, Block]]:
+        """`blocks` of those `rows` that pass `screen`. A stream counts the alleles as it reads them."""
+        places, screen = np.arange(len(rows)), screen or (lambda places, *_: np.ones(len(places), bool))
+        if isinstance(self.view, StreamedView):
+            height = size // self.view.row_bytes if size else self._block_rows
+            for part, block, counts in self.view.counted_blocks(rows, height):
+                if len(kept := places[part][screen(places[part], *counts)]):
+                    yield (
+                        kept,
+                        self._recoded(rows[kept], block if len(kept) == len(block) else block[kept - part.start]),
+                    )
+        else:
+            alleles, called = self.stored_counts.take(rows)
+            kept = places[screen(places, alleles, called)]
+            for some, found in self.blocks(rows[kept], alleles[kept], called[kept], size):
+                yield kept[some], found
 
     def restricted(self, members: np.ndarray) -> "GenotypeReader":
         """For some of the samples, in the same slots. It is for `Block.restricted`, and lists the others' calls too."""

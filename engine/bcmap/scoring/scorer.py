@@ -139,7 +139,7 @@ def place_samples(samples: Samples, store: Store) -> np.ndarray:
     index = np.array([place.get(name, -1) for name in wanted], np.int64)
     if (index < 0).any():
         raise InputError(
-            f"{store.root}: {np.count_nonzero(index < 0):,} samples of the null model have no genotypes here, such as "
-            f"{wanted[index.argmin()]!r}. Fit the model again with --keep on the samples that both have."
+            f"{store.description}: {np.count_nonzero(index < 0):,} samples of the null model have no genotypes here, "
+            f"such as {wanted[index.argmin()]!r}. Fit the model again with --keep on the samples that both have."
         )
     return index

@@ -26,7 +26,7 @@ class AlignedRows:
         n, wanted = len(self.source.samples), self.match.row[start:stop]
         absent = calls.from_float(np.full((1, n), np.nan), self.source.encoding)
         rows = np.repeat(absent, stop - start, axis=0)
-        for run in _runs(wanted, absent.nbytes, reading_cost(self.source).gap):
+        for run in close_runs(wanted, absent.nbytes, reading_cost(self.source).gap):
             first, last = int(wanted[run[0]]), int(wanted[run[-1]])
             rows[run] = self.source.genotypes(first, last + 1)[wanted[run] - first]
         self._check_unnamed_alleles(rows, wanted, np.flatnonzero(self.match.half_known[start:stop]))
@@ -41,7 +41,7 @@ class AlignedRows:
         if not len(half_known):
             return
         n = len(self.source.samples)
-        for run in _runs(wanted[half_known], 256):
+        for run in close_runs(wanted[half_known], 256):
             places = wanted[half_known[run]]
             variants = self.source.variants(int(places[0]), int(places[-1]) + 1).take(places - places[0])
             effect_unnamed = np.array([allele in UNKNOWN_ALLELES for allele in variants.effect_allele])
@@ -55,7 +55,7 @@ class AlignedRows:
                     )
 
 
-def _runs(wanted: np.ndarray, row_bytes: int, gap: int = _GAP_BYTES) -> Iterator[np.ndarray]:
+def close_runs(wanted: np.ndarray, row_bytes: int, gap: int = _GAP_BYTES) -> Iterator[np.ndarray]:
     """Positions in `wanted` whose rows, in ascending order, lie close enough together for one read."""
     order = np.argsort(wanted)[np.count_nonzero(wanted < 0) :]
     rows = wanted[order].astype(np.int64)

@@ -53,6 +53,13 @@ class Store:
         return cls(root.absolute(), Manifest.read(root, version))
 
     @property
+    def description(self) -> str:
+        return str(self.root)
+
+    def require_unchanged(self) -> None:
+        """Only files that are streamed can change."""
+
+    @property
     def fingerprint(self) -> str:
         return self.manifest.fingerprint
 

@@ -78,6 +78,11 @@ class GenotypeView:
     def row_bytes(self) -> int:
         return self.width * self.dtype.itemsize
 
+    @property
+    def work_bytes(self) -> int:
+        """What reading takes, where that is much more than the blocks themselves."""
+        return 0
+
     def blocks(self, variants: np.ndarray, rows: int = 0) -> Iterator[tuple[slice, np.ndarray]]:
         """For ascending `variants`, yield a slice of them and those variants' rows.
 

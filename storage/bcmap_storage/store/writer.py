@@ -72,10 +72,10 @@ def import_genotypes(source: GenotypeSource, root: Location, runner: Runner) -> 
         if versions(root):
             return _imported(source, root)
         root = root.absolute()
-        _survey(source, runner)
+        survey(source, runner)
         if source.encoding == "dosage" and not (root / "batches").children():  # Shards keep the format they began in.
             set_format(root, COMPACT_FORMAT)
-        _write_variants(source, root / "variants" / key)
+        write_variants(source, root / "variants" / key)
         write_batch(source, root, runner, rows=source, n_variants=source.n_variants)
         for parent in ("variants", "batches"):
             write_group(root / parent)
@@ -128,18 +128,18 @@ def check_samples(source: GenotypeSource) -> None:
             raise InputError(f"{source.description}: sample {sample!r} of family {family!r} is listed {count} times.")
 
 
-def _survey(source: GenotypeSource, runner: Runner) -> None:
+def survey(source: GenotypeSource, runner: Runner) -> None:
     waiting = [part for part in parts_of(source) if isinstance(part, SurveyedSource) and part.findings is None]
     surveys = runner.map("Listing variants", _survey_part, waiting, range(len(waiting)), _SURVEY_BYTES)
-    for part, survey in zip(waiting, surveys, strict=True):
-        part.accept(survey)
+    for part, findings in zip(waiting, surveys, strict=True):
+        part.accept(findings)
 
 
 def _survey_part(parts: list[SurveyedSource], index: int) -> Any:
     return parts[index].survey()
 
 
-def _write_variants(source: GenotypeSource, group: Location) -> None:
+def write_variants(source: GenotypeSource, group: Location) -> None:
     if is_group(group):
         return
     size = source.n_variants
