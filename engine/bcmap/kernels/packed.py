@@ -13,15 +13,16 @@ _DIGIT_STEP_BYTES = 4 * TILE_DIGITS * VECTOR_BYTES
 @kernel
 def count_calls(words: np.ndarray, masks: np.ndarray) -> np.ndarray:
     """How many of each mask's samples have code 1, 2 and 3 (missing), shape (variants, masks, 3)."""
-    counts = np.empty((words.shape[0], masks.shape[0], 3), np.int64)
+    counts, half = np.empty((words.shape[0], masks.shape[0], 3), np.int64), np.uint64(words.shape[1] // 2)
     for variant in range(words.shape[0]):
         row = words[variant]
         for group in range(masks.shape[0]):
             mask = masks[group]
             lows = highs = both = 0
-            for i in range(row.shape[0]):
-                keep = mask[i] & _LOW_BITS
-                low, high = row[i] & keep, (row[i] >> np.uint64(1)) & keep
+            for i in range(half):  # The bits of two words are counted as one. Rows are whole vectors long.
+                first, second = row[i] & mask[i], row[half + i] & mask[half + i]
+                low = first & _LOW_BITS | (second & _LOW_BITS) << np.uint64(1)
+                high = first >> np.uint64(1) & _LOW_BITS | second & ~_LOW_BITS
                 lows += population_count(low)
                 highs += population_count(high)
                 both += population_count(low & high)
