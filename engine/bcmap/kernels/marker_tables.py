@@ -5,7 +5,7 @@ table, which is then folded into the four markers. For ZL, the table holds the f
 code has its own value at each marker, so missing calls cost nothing.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import reduce
 from typing import Any
 
@@ -66,6 +66,15 @@ class MarkerTables:
         padded[:, : loadings.shape[1]] = loadings
         for group, target in zip(padded, total, strict=True):
             _spread_markers(self._quads, self._places, self._values, group, _empty_tables(group), target)
+
+
+def gram_product(blocks: Iterable[MarkerTables], vectors: np.ndarray) -> np.ndarray:
+    """ZZ'V in float32, where Z has the blocks side by side."""
+    lanes = to_lanes(vectors)
+    total = aligned_zeros(lanes.shape, np.float32)
+    for tables in blocks:
+        tables.add_times(tables.loadings(lanes), total)
+    return from_lanes(total, vectors.shape[1])
 
 
 def _empty_tables(vectors: np.ndarray) -> np.ndarray:

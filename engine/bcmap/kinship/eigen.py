@@ -12,6 +12,7 @@ from scipy import sparse
 Matrix: TypeAlias = np.ndarray | sparse.csr_array
 
 DENSE_BYTES_PER_ENTRY = 26  # The matrix, which its eigenvectors replace, and LAPACK's workspace of twice that.
+_LARGE_BLOCK = 100  # From this size on, BLAS multiplies a block far quicker than a sparse product does.
 
 
 def arrays_of(matrix: Matrix) -> list[np.ndarray]:
@@ -71,7 +72,12 @@ def blocks_of(matrix: sparse.csr_array, labels: np.ndarray | None = None) -> Blo
     if labels is None:
         labels = sparse.csgraph.connected_components(matrix, directed=False)[1]
     order, starts = group_by_label(labels)
-    return Blocks(order, starts, np.asarray(matrix[block_pairs(order, starts)], float))
+    sizes, place, entries = np.diff(starts), np.argsort(order), matrix.tocoo()
+    blocks, inside = Blocks(order, starts, np.zeros(np.sum(sizes**2))), labels[entries.row] == labels[entries.col]
+    block = np.repeat(np.arange(len(sizes)), sizes)[place[entries.row[inside]]]
+    row, column = (place[index[inside]] - starts[block] for index in (entries.row, entries.col))
+    np.add.at(blocks.entries, blocks.offsets[block] + row * sizes[block] + column, entries.data[inside])
+    return blocks
 
 
 class Eigendecomposition(ABC):
@@ -80,9 +86,9 @@ class Eigendecomposition(ABC):
     values: np.ndarray
     smallest: float
 
-    @property
     @abstractmethod
-    def _vectors(self) -> np.ndarray | sparse.csr_array: ...
+    def _product(self, matrix: np.ndarray, *, transposed: bool) -> np.ndarray:
+        """U or U' times `matrix`."""
 
     @abstractmethod
     def subset(self, members: np.ndarray) -> "Eigendecomposition":
@@ -94,11 +100,11 @@ class Eigendecomposition(ABC):
 
     def rotate(self, array: np.ndarray) -> np.ndarray:
         """U'x."""
-        return (self._vectors.T @ array.reshape(len(array), -1)).reshape(array.shape)
+        return self._product(array.reshape(len(array), -1), transposed=True).reshape(array.shape)
 
     def unrotate(self, array: np.ndarray) -> np.ndarray:
         """Ux."""
-        return (self._vectors @ array.reshape(len(array), -1)).reshape(array.shape)
+        return self._product(array.reshape(len(array), -1), transposed=False).reshape(array.shape)
 
     def apply(self, values: np.ndarray, array: np.ndarray) -> np.ndarray:
         """U diag(values) U'x."""
@@ -121,9 +127,8 @@ class DenseEigen(Eigendecomposition):
         values, vectors = scipy.linalg.eigh(matrix.T, overwrite_a=True, check_finite=False, driver="evd")
         return cls(np.maximum(values, 0), vectors, float(values[0]))
 
-    @property
-    def _vectors(self) -> np.ndarray:
-        return self.vectors
+    def _product(self, matrix: np.ndarray, *, transposed: bool) -> np.ndarray:
+        return (self.vectors.T if transposed else self.vectors) @ matrix
 
     def subset(self, members: np.ndarray) -> "DenseEigen":
         if members.all():
@@ -154,8 +159,19 @@ class BlockEigen(Eigendecomposition):
         return cls(np.maximum(values, 0), vectors, float(values.min()))
 
     @cached_property
-    def _vectors(self) -> sparse.csr_array:
-        return self.vectors.to_sparse()
+    def _parts(self) -> tuple[sparse.csr_array, list[tuple[np.ndarray, np.ndarray]]]:
+        """The small blocks of U as one matrix, and the stacks of the large ones."""
+        blocks, count = self.vectors, np.count_nonzero(np.diff(self.vectors.starts) < _LARGE_BLOCK)
+        pairs = block_pairs(blocks.order[: blocks.starts[count]], blocks.starts[: count + 1])
+        small = sparse.csr_array((blocks.entries[: blocks.offsets[count]], pairs), shape=(len(blocks.order),) * 2)
+        return small, [(members, stack) for members, stack in blocks.stacks() if members.shape[1] >= _LARGE_BLOCK]
+
+    def _product(self, matrix: np.ndarray, *, transposed: bool) -> np.ndarray:
+        small, stacks = self._parts
+        product = (small.T if transposed else small) @ matrix
+        for members, stack in stacks:
+            product[members] = (stack.mT if transposed else stack) @ matrix[members]
+        return product
 
     def subset(self, members: np.ndarray) -> "BlockEigen":
         if members.all():

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from bcmap.kernels.decode import Decoder, transpose
-from bcmap.kernels.marker_tables import LANES, MarkerTables, from_lanes, places_of, to_lanes
+from bcmap.kernels.marker_tables import LANES, MarkerTables, from_lanes, gram_product, places_of, to_lanes
 from bcmap.kernels.pairs import PAIR_LANES, add_pair_products
 from bcmap.kinship.markers import Markers
 from bcmap.runtime.executor import Executor
@@ -18,7 +18,7 @@ from bcmap_storage.fingerprint import fingerprint
 from bcmap_storage.locations import Location
 from bcmap_storage.store.reader import Store
 from bcmap_storage.store.shards import ShardedCalls
-from bcmap_storage.store.view import GenotypeView, aligned_zeros
+from bcmap_storage.store.view import GenotypeView
 from bcmap_storage.zarr_io.arrays import is_group
 
 _BLOCK_MARKERS = 256
@@ -152,11 +152,7 @@ def gram_times(shared: tuple[GrmOperator, np.ndarray], part: slice | np.ndarray)
     grm, vectors = shared
     slots, vectors = grm.view.slots[grm.order], vectors[grm.order]
     if grm.view.encoding == "packed":
-        lanes = to_lanes(vectors)
-        total = aligned_zeros(lanes.shape, np.float32)
-        for _, tables in grm.tables(part, grm.markers.take(part).standardised):
-            tables.add_times(tables.loadings(lanes), total)
-        total = from_lanes(total, vectors.shape[1])
+        total = gram_product((one for _, one in grm.tables(part, grm.markers.take(part).standardised)), vectors)
     else:
         total = np.zeros_like(vectors)
         for _, decoder in grm.decoders(part):

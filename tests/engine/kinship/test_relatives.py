@@ -14,6 +14,7 @@ from bcmap.kinship.families import bounded_families
 from bcmap.kinship.grm_operator import GrmOperator
 from bcmap.kinship.markers import Markers
 from bcmap.kinship.relatives import family_eigen, from_matrix, from_operator
+from bcmap.polygenic import loco_grm
 from bcmap.polygenic.loco_grm import LocoGrm
 from bcmap.runtime.executor import executor_for
 from bcmap.simulation import Genome, Population, simulate_study
@@ -86,8 +87,9 @@ def test_streaming_search_finds_the_relatives_across_chunks_with_missing_calls(t
     assert_recovers(from_operator(panel, None, None, store.root / "derived", executor), study, 2, call_rate=0.98)
 
 
-@pytest.mark.parametrize("limit", [10_000, 300], ids=["in place", "gathered"])
-def test_streamed_operators_equal_the_matrix(tmp_path, executor, limit):
+@pytest.mark.parametrize("limit", [10_000, 300], ids=["in place", "gathered and held"])
+def test_streamed_operators_equal_the_matrix(tmp_path, monkeypatch, executor, limit):
+    monkeypatch.setattr(loco_grm, "_HELD_BYTES", 100_000)
     study = simulate_study(Population(n_samples=200), Genome(n_variants=7000, n_chromosomes=3, missing_rate=0.05))
     store, rng = make_store(study.genotypes, tmp_path / "store"), np.random.default_rng(0)
     samples, everything = rng.permutation(200)[:150], Markers.of(store)
@@ -116,6 +118,20 @@ def test_families_are_bounded_and_no_cut_tie_could_have_been_kept(seed, limit):
     cut = labels[ties.row] != labels[ties.col]
     assert sizes.max() <= limit
     assert (sizes[ties.row[cut]] + sizes[ties.col[cut]] > limit).all()
+
+
+@settings(max_examples=10, deadline=None, derandomize=True)
+@given(st.integers(0, 1000), st.lists(st.sampled_from([1, 2, 7, 100, 130]), min_size=1, max_size=5))
+def test_small_and_large_families_multiply_as_their_matrix(seed, sizes):
+    rng = np.random.default_rng(seed)
+    factor, order = (
+        sparse.block_diag([rng.standard_normal((size, size)) for size in sizes]).toarray(),
+        rng.permutation(sum(sizes)),
+    )
+    matrix, vectors = (factor @ factor.T)[np.ix_(order, order)], rng.standard_normal((len(order), 2, 3))
+    eigen = family_eigen(sparse.csr_array(matrix))[0]
+    np.testing.assert_allclose(eigen.times(vectors), np.tensordot(matrix, vectors, 1), atol=1e-9)
+    np.testing.assert_allclose(eigen.with_values(eigen.values).to_sparse().toarray(), matrix, atol=1e-9)
 
 
 def test_a_component_too_large_for_one_block_keeps_its_whole_covariance():
