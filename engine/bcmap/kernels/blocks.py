@@ -148,8 +148,9 @@ class DosageBlock(Block):
 
 
 def block_of(rows: np.ndarray | ListedRows, groups: SampleGroups) -> Block:
-    kind = CarrierBlock if isinstance(rows, ListedRows) else DosageBlock if rows.dtype == np.uint16 else PackedBlock
-    return kind(rows, groups)
+    if isinstance(rows, ListedRows):
+        return CarrierBlock(rows, groups)
+    return DosageBlock(np.ascontiguousarray(rows), groups) if rows.dtype == np.uint16 else PackedBlock(rows, groups)
 
 
 def rows_from(carriers: Carriers, view: GenotypeView) -> np.ndarray | ListedRows:

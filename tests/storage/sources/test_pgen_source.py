@@ -21,6 +21,7 @@ from bcmap_storage.genotypes import calls
 from bcmap_storage.locations import locate
 from bcmap_storage.sources.detect import open_source
 from bcmap_storage.sources.pgen import variants as pgen_variants
+from tests.support.buckets import bucket, s3_server  # noqa: F401
 from tests.support.genotype_files import counts_of, rows_of, write_companions, write_pgen
 from tests.support.studies import random_counts
 
@@ -297,3 +298,10 @@ def test_changed_bytes_in_any_kind_of_record_crash_nothing(tmp_path_factory, see
     data.tofile(path)
     with suppress(InputError):
         assert not (counts_of(open_source([path])) > 2).any()
+
+
+def test_a_file_in_a_bucket_is_read_in_place(tmp_path, bucket):
+    counts = every_kind_of_call(300, np.random.default_rng(0))
+    for path in write_pgen(tmp_path / "a.pgen", counts).parent.glob("a.*"):
+        locate(f"{bucket}/{path.name}").write(path.read_bytes())
+    assert_array_equal(counts_of(pickle.loads(pickle.dumps(open_source([f"{bucket}/a.pgen"]))), 5), counts[5:])
