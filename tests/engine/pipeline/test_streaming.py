@@ -1,6 +1,7 @@
 """A scan of files read in place against the scan of their store."""
 
 import os
+import pickle
 import shutil
 from dataclasses import replace
 
@@ -103,7 +104,9 @@ def files_of(kind, source, folder):
 
 
 @pytest.mark.parametrize("kind", ["bgen", "pgen", "pgen dosages", "vcz", "bgzip", "gzip", "bcf"])
-def test_every_format(source, fits, tmp_path, kind):
+def test_every_format(source, fits, tmp_path, monkeypatch, kind):
+    scan_part = scanning._scan_part  # Each task gets a copy, as on a cluster.
+    monkeypatch.setattr(scanning, "_scan_part", lambda job, part: scan_part(pickle.loads(pickle.dumps(job)), part))
     found = assert_as_from_the_store(fits / "all", tmp_path, files_of(kind, source, tmp_path), min_mac=20)
     assert 100 < np.isfinite(found.neg_log_10_p_value).sum() < 600
 
