@@ -63,10 +63,14 @@ def task_bytes(scorer: Scorer, one: ResolvedSet, held: float) -> int:
     return int(_COPIES * held + tested * (56 * tested + 12 * family))
 
 
+def _largest(sets: list[ResolvedSet], held: dict[str, float]) -> list[ResolvedSet]:
+    """In variants, and in bytes."""
+    return [max(sets, key=key) for key in (lambda one: len(one.rows), lambda one: held[one.name]) if sets]
+
+
 def require_memory(scorer: Scorer, sets: list[ResolvedSet], held: dict[str, float], executor: Executor) -> int:
     """Refuse a set that is too large, and return the most that one takes."""
-    tested = [one for one in sets if not one.note]
-    largest = [max(tested, key=key) for key in (lambda one: len(one.rows), lambda one: held[one.name]) if tested]
+    largest = _largest([one for one in sets if not one.note], held)
     needs = [task_bytes(scorer, one, held[one.name]) for one in largest]
     for one, need in zip(largest, needs, strict=True):
         purpose = f"Testing the set {one.name!r} of {len(one.rows):,} variants"
@@ -79,16 +83,24 @@ def scan_all_sets(
 ) -> None:
     """Fill in `tables`. `held` is from `set_bytes`."""
     sets = [job.scorers.assigned(one) for one in _graded([one for one in tables.sets if not one.note])]
-    largest = require_memory(job.scorers.autosomal, sets, held, executor)
+    scorer = job.scorers.autosomal
+    largest = require_memory(scorer, sets, held, executor)
     spare = min((executor.room_for_task - largest) / (_COPIES * _BATCH_BYTES + job.settings.work_bytes), 1)
     job = replace(job, settings=replace(job.settings, work_bytes=spare * job.settings.work_bytes))
 
     def each(label: str, test: Test, groups: list[list[ResolvedSet]]) -> Iterator[tuple[list[ResolvedSet], Results]]:
         limit = min(spare * _BATCH_BYTES, sum(held[one.name] for sets in groups for one in sets) / _LEAST_TASKS)
-        batches, size = _batches(groups, held, limit), largest + int(_COPIES * limit + job.settings.work_bytes)
-        # Named by their sets, since the batches change with the budget and the layout of the genotypes.
-        items = [(test, f"{test.__name__}-{fingerprint([one.name for one in batch])}", batch) for batch in batches]
-        return zip(batches, executor.map(label, _run_batch, job, items, size), strict=True)
+        beside = int(_COPIES * limit + job.settings.work_bytes)
+        # Apart, so that a few giant genes do not make every batch run alone.
+        by_room = defaultdict(list)
+        for batch in _batches(groups, held, limit):
+            size = beside + max(task_bytes(scorer, one, held[one.name]) for one in _largest(batch, held))
+            by_room[size * executor.threads > executor.room_for_task].append((size, batch))
+        for sized in by_room.values():
+            sizes, batches = zip(*sized, strict=True)
+            # Named by their sets, since the batches change with the budget and the layout of the genotypes.
+            items = [(test, f"{test.__name__}-{fingerprint([one.name for one in batch])}", batch) for batch in batches]
+            yield from zip(batches, executor.map(label, _run_batch, job, items, max(sizes)), strict=True)
 
     log.info("Testing %s sets.", f"{tables.n_rows:,}")
     for batch, results in each("Testing sets", Scorers.scan_sets, [[one] for one in sets]):
