@@ -1,11 +1,12 @@
 """--each at 50,000 people: half the traits are binary, and each lacks its own 20% of the people.
 
-    python tools/benchmarks/benchmark_each.py [scan] [thousand]
+    python tools/benchmarks/benchmark_each.py [scan] [thousand] [--avx2] [--keep DIR]
 
 `scan` times 64 traits beside the float32 GEMM bound for one column a trait. `thousand` is a whole command with 1,000
 traits under --memory 4GB.
 """
 
+import os
 import shutil
 from dataclasses import replace
 from pathlib import Path
@@ -74,14 +75,15 @@ def thousand(folder: Path) -> None:
     shutil.rmtree(folder / "out", ignore_errors=True)
     options = ["--pheno", "traits.parquet", "--covariates", covariates, "--kinship", "kinship.grm.sp"]
     options += ["--kinship-model", "sparse", "--memory", "4GB", "--out", "out"]
-    elapsed, peak = command([*BCMAP, "run", "--genotypes", "markers", "--traits", "all", "--each", *options], folder)
-    traits = pd.read_csv(folder / "out" / "traits.tsv", sep="\t")
+    before = sum(os.times()[2:4])
+    _, peak = command([*BCMAP, "run", "--genotypes", "markers", "--traits", "all", "--each", *options], folder)
+    elapsed, traits = sum(os.times()[2:4]) - before, pd.read_csv(folder / "out" / "traits.tsv", sep="\t")
     size = sum(file.stat().st_size for file in (folder / "out").rglob("*") if file.is_file())
     found = f"{elapsed:.0f}", f"{peak / 1e9:.2f}", f"{size / 1e9:.2f}", f"{traits['lambda'].mean():.3f}"
     print_table(
-        ["Traits", "Variants", "Seconds", "Peak GB", "GB written", "Mean λ"], [(traits["n"].count(), MARKERS, *found)]
+        ["Traits", "Variants", "CPU s", "Peak GB", "GB written", "Mean λ"], [(traits["n"].count(), MARKERS, *found)]
     )
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"scan": scan, "thousand": thousand})
+    run_parts(__doc__, {"scan": scan, "thousand": thousand}, instructions=True)
