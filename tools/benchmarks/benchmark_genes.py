@@ -23,9 +23,9 @@ import numpy as np
 from scipy import sparse
 from timing import ALL_CORES, ROOT, reference_study, unpacked
 
+from tests.support.gene_data import MASKS, Carriers, numbered_genes, write_genes
 from tests.support.stages import fit, make_store, model_of
 from tools.commands import BCMAP, command
-from tools.gene_data import MASKS, Carriers, numbered_genes, write_genes
 from tools.reporting import conclude, print_table
 
 EXOME, MEMORY = 20_000, 4e9

@@ -14,8 +14,8 @@ from bcmap.simulation import Genome, Population, Traits, simulate_study
 from bcmap_storage.genotypes import calls
 from bcmap_storage.locations import locate
 from bcmap_storage.store.reader import Store
+from tests.support.gene_data import MASKS, Carriers, numbered_genes, write_genes
 from tests.support.stages import ONE_THREAD, fit, make_store, scan
-from tools.gene_data import MASKS, Carriers, numbered_genes, write_genes
 
 
 @dataclass(frozen=True)

@@ -36,8 +36,8 @@ from bcmap.simulation import Genome, Population, Study, Traits, simulate_study
 from bcmap.simulation.pedigree import NOBODY
 from bcmap_storage.genotypes import calls
 from bcmap_storage.locations import locate
+from tests.support.gene_data import Carriers, numbered_genes, write_genes
 from tests.support.stages import column, fit, make_store, scan
-from tools.gene_data import Carriers, numbered_genes, write_genes
 from tools.reporting import conclude, print_table
 
 LEVELS = np.array([1e-2, 1e-3, 1e-4, 2.5e-6])

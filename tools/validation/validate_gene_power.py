@@ -30,8 +30,8 @@ from scipy import sparse, special
 from threadpoolctl import threadpool_limits
 
 from bcmap_storage.genotypes import calls
+from tests.support.gene_data import MASKS, Carriers, variant_ids
 from tests.support.stages import column, make_store
-from tools.gene_data import MASKS, Carriers, variant_ids
 from tools.reporting import conclude, print_table
 
 HIT, REGENIE, MOST_FALSE = -np.log10(2.5e-6), 117, 2

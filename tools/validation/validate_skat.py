@@ -24,8 +24,8 @@ from gene_cohorts import Cohort, unrelated
 from scipy import sparse
 
 from bcmap_storage.genotypes import calls
+from tests.support.gene_data import MASKS, Carriers
 from tests.support.stages import column, make_store
-from tools.gene_data import MASKS, Carriers
 from tools.reporting import conclude, print_table
 
 TESTS, DEEPEST = ("burden", "skat", "skato"), 6

@@ -14,10 +14,10 @@ from bcmap_storage.genotypes import calls
 from bcmap_storage.locations import locate
 from bcmap_storage.store.reader import Store
 from tests.support import gene_reference as reference
+from tests.support.gene_data import numbered_genes, write_genes
 from tests.support.reference import firth
 from tests.support.stages import scan
 from tests.support.studies import MemorySource, analyse, read_tsv
-from tools.gene_data import numbered_genes, write_genes
 
 N, GENES, SIZE = 4000, 12, 24
 CUTOFFS = "0.01", "0.002", "singleton"

@@ -16,7 +16,8 @@ from tests.support.studies import PUBLISHED, analyse
 
 @pytest.fixture(scope="module", params=[PUBLISHED, {}], ids=["single", "default"])
 def options(request, study_options):
-    return study_options | request.param | {"jasper_below": 0.2}
+    """Which genes are significant depends on how many are tested, so that threshold is fixed."""
+    return study_options | request.param | {"jasper_below": 0.2, "leave_out_below": 0.01}
 
 
 @pytest.fixture(scope="module")

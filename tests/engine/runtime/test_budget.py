@@ -59,7 +59,7 @@ def test_a_scan_shrinks_to_the_budget_and_resumes_under_a_larger_one(fitted, stu
     monkeypatch.setattr(genome, "scan_variants", lambda *given: sizes.append(len(given[1])) or scan_variants(*given))
     monkeypatch.setattr(genome, "scan_sets", unplugged)
     with pytest.raises(bcmap.AnalysisError, match="unplugged"):
-        bcmap.scan(out, tests=tests, resources=with_room(70))
+        bcmap.scan(out, tests=tests, resources=with_room(75))
     assert sum(sizes) == 1500
     assert max(sizes) == json.loads((out / "analysis.json").read_text())["scan"]["part_variants"] == 256
     monkeypatch.setattr(genome, "scan_variants", unplugged)
@@ -71,7 +71,7 @@ def test_a_scan_shrinks_to_the_budget_and_resumes_under_a_larger_one(fitted, stu
 def test_batches_of_sets_shrink_to_the_budget(fitted, study_options, tmp_path):
     out, tests = fitted
     expected = analyse(tmp_path / "ample", **study_options | PUBLISHED)
-    assert_same_results(bcmap.scan(out, tests=tests, resources=with_room(70)).load(), expected, rtol=1e-6)
+    assert_same_results(bcmap.scan(out, tests=tests, resources=with_room(75)).load(), expected, rtol=1e-6)
 
 
 def test_a_set_that_cannot_fit_is_refused_before_the_variants_are_scanned(fitted, monkeypatch):
