@@ -19,6 +19,7 @@ from bcmap.null_model.score_model import marginal_model, working_traits
 from bcmap.null_model.summary import summarise
 from bcmap.polygenic.base import PolygenicModel
 from bcmap.polygenic.restricted import restricted
+from bcmap.runtime.budget import return_freed_memory
 from bcmap.runtime.executor import Executor, InTask
 from bcmap.runtime.logs import captured
 from bcmap.scoring.each import SharedModel
@@ -90,6 +91,7 @@ def fit_each(
         # The first is alone, since it may compute for all what the polygenic model needs of the genotypes.
         for part in (items,) if found else (items[:1], items[1:]):
             found += executor.map("Fitting traits", _fit_trait, job, part, size)
+        return_freed_memory()
         log.info("%s of %s traits are done.", f"{len(found):,}", f"{len(traits.keys):,}")
     skipped = traits.skipped | {one["traits"][0]: one["error"] for one in found if "error" in one}
     skipped, fitted = (

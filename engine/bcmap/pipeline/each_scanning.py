@@ -18,6 +18,7 @@ from bcmap.results.each import HITS, TRAITS, EachWriter
 from bcmap.results.each_sets import GENE_HITS, EachSetWriter
 from bcmap.results.folder import OutputFolder, versions
 from bcmap.results.sets import SetTables
+from bcmap.runtime.budget import return_freed_memory
 from bcmap.runtime.executor import Executor
 from bcmap.runtime.logs import recorded_warnings
 from bcmap.scoring.saved import load_shared, load_trait, trait_location
@@ -99,6 +100,7 @@ def scan_each(
     log.info("Scanning %s variants for %s traits, %d at a time.", f"{selection.size:,}", f"{len(traits):,}", width)
     for batch in range(writer.n_batches):
         if parts := [part for part in range(writer.n_parts) if not (begun and writer.is_done(batch, part))]:
+            return_freed_memory()
             chosen = traits[batch * width : (batch + 1) * width]
             job = _Job(_batch_of(readers, root, chosen), batch, selection, settings, writer, guard)
             label = f"Scanning batch {batch + 1} of {writer.n_batches}"

@@ -1,6 +1,9 @@
 """The memory budget."""
 
+import ctypes
+import gc
 import os
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -30,6 +33,13 @@ def machine_memory() -> int:
                 if os.access(file, os.R_OK) and (text := file.read_text().strip()).isdigit():
                     limits.append(int(text))
     return min(limits)
+
+
+def return_freed_memory() -> None:
+    """glibc keeps what each thread has freed in an arena of its own, where the next threads may not find it."""
+    gc.collect()
+    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "malloc_trim"):
+        libc.malloc_trim(0)
 
 
 @dataclass(frozen=True)
