@@ -16,8 +16,7 @@ from tests.support.studies import PUBLISHED, analyse
 
 @pytest.fixture(scope="module", params=[PUBLISHED, {}], ids=["single", "default"])
 def options(request, study_options):
-    """Which genes are significant depends on how many are tested, so that threshold is fixed."""
-    return study_options | request.param | {"jasper_below": 0.2, "leave_out_below": 0.01}
+    return study_options | request.param | {"jasper_below": 0.2}
 
 
 @pytest.fixture(scope="module")
@@ -124,5 +123,6 @@ def test_scanning_a_selection(study, options, baseline, tmp_path):
     chosen = np.isin(study.source.table.contig, ["2", "X"])
     found = analyse(tmp_path, **options, chr="chr2,23")
     sets = [name for name, rows in study.sets.items() if chosen[rows[0]]]
-    expected = baseline.isel(variant=chosen, member=np.isin(baseline["member_gene"], sets))
+    # Which genes are significant, and so have members, depends on how many are tested.
+    found, expected = (one.drop_dims("member", errors="ignore") for one in (found, baseline.isel(variant=chosen)))
     assert_same(found.sel(set=sets, gene=sets), expected.sel(set=sets, gene=sets))

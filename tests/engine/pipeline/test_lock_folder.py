@@ -5,6 +5,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 
 import pytest
 
@@ -63,7 +64,7 @@ def test_the_log_is_saved_while_a_stage_runs(tmp_path, monkeypatch):
 def test_a_scan_that_lost_its_lease_publishes_no_results(study_options, bucket, tmp_path, monkeypatch):
     out = locate(bucket) / "out"
     monkeypatch.setattr(scanning, "_scan_part", lambda *_: None)
-    monkeypatch.setattr(scanning, "_scan_all_sets", lambda *_: (out / LEASE_FOLDER / "000002").write(b"successor"))
+    monkeypatch.setattr(scanning, "scan_all_sets", lambda *_: (out / LEASE_FOLDER / "000002").write(b"successor"))
     with pytest.raises(StoreError, match="another writer took over"):
         analyse(str(out), **study_options | {"traits": study_options["traits"][2:]}, store=tmp_path / "store")
     assert not OutputFolder(out).is_finished("scan")
@@ -75,8 +76,9 @@ def test_a_task_that_outlives_its_scan_writes_nothing(study_options, tmp_path, m
     jobs, scan_part = [], scanning._scan_part
     monkeypatch.setattr(scanning, "_scan_part", lambda job, part: jobs.append(job) or scan_part(job, part))
     analyse(tmp_path, **study_options | {"sets": None})
-    stale = replace(jobs[0], guard=OutputFolder(locate(tmp_path)).record()["scan"]["fingerprint"])
-    stale.require_current()
+    key = OutputFolder(locate(tmp_path)).record()["scan"]["fingerprint"]
+    stale = replace(jobs[0], guard=partial(scanning.require_current, locate(tmp_path), key))
+    stale.guard()
     analyse(tmp_path, **study_options | {"sets": None}, min_mac=20, overwrite=True)
     with pytest.raises(StoreError, match="another analysis has taken over"):
         scan_part(stale, 0)

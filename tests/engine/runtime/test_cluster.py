@@ -42,11 +42,13 @@ class Watcher(SchedulerPlugin):
                 os.kill(self.killed, signal.SIGKILL)
 
 
-def test_a_whole_run_through_the_flag_equals_the_local_one(cluster, study_options, cli, tmp_path):
+def test_a_whole_run_through_the_flag_equals_the_local_one(cluster, study_options, cli, tmp_path, monkeypatch):
     cluster.scheduler.add_plugin(watcher := Watcher())
-    outcome = cli("run", *flags(**study_options, out=tmp_path / "remote", scheduler=cluster.scheduler_address))
+    with monkeypatch.context() as patch:
+        patch.setattr("bcmap.polygenic.loco_grm._HELD_BYTES", 0)  # As in a study that is too large to hold.
+        outcome = cli("run", *flags(**study_options, out=tmp_path / "remote", scheduler=cluster.scheduler_address))
     assert outcome.status == 0, outcome.err
-    assert {"write_shards", "compute_tile", "group_times", "scan_part", "scan_batch"} <= watcher.finished.keys()
+    assert {"write_shards", "compute_tile", "group_times", "scan_part", "run_batch"} <= watcher.finished.keys()
     xr.testing.assert_allclose(
         bcmap.open_results(tmp_path / "remote").load(), analyse(tmp_path / "local", **study_options), rtol=1e-5
     )
