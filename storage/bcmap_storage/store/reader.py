@@ -1,7 +1,7 @@
 """An open store."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -24,14 +24,19 @@ _RUN_LENGTHS = (64, 16, 4)
 
 @dataclass(frozen=True)
 class VariantTable:
-    """The description of every variant, read in pieces. The stored `contig` indexes `contigs`."""
+    """The description of every variant, read in pieces. The stored `contig` indexes `contigs`.
+
+    `autosomes` is how many the species has, if more than the names of the contigs tells.
+    """
 
     contigs: list[str]
     arrays: dict[str, Array]
+    autosomes: int | None = None
 
     @classmethod
-    def open(cls, group: Location) -> "VariantTable":
-        return cls(group_attributes(group)["contigs"], {name: Array.open(group / name) for name in VARIANT_ARRAYS})
+    def open(cls, group: Location, autosomes: int | None = None) -> "VariantTable":
+        stored, arrays = group_attributes(group), {name: Array.open(group / name) for name in VARIANT_ARRAYS}
+        return cls(stored["contigs"], arrays, autosomes or stored.get("autosomes"))
 
     def __len__(self) -> int:
         return self.arrays["position"].shape[0]
@@ -47,6 +52,7 @@ class Store:
 
     root: Location
     manifest: Manifest
+    autosomes: int | None = field(default=None, kw_only=True)  # In place of the number that was imported.
 
     @classmethod
     def open(cls, root: Location, version: int | None = None) -> "Store":
@@ -73,7 +79,7 @@ class Store:
 
     @cached_property
     def variants(self) -> VariantTable:
-        return VariantTable.open(self.root / "variants" / self.manifest.variants)
+        return VariantTable.open(self.root / "variants" / self.manifest.variants, self.autosomes)
 
     @cached_property
     def batches(self) -> list[ShardedCalls]:

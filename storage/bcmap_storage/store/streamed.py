@@ -93,7 +93,7 @@ class StreamedStore(Store):
 
     @cached_property
     def variants(self) -> VariantTable:
-        return VariantTable.open(self.root / "variants")
+        return VariantTable.open(self.root / "variants", self.autosomes)
 
     @cached_property
     def batches(self) -> list[ShardedCalls]:

@@ -61,7 +61,7 @@ def imported_fingerprint(source: GenotypeSource) -> str:
     return Manifest(1, source_key(source), (source_key(source),)).fingerprint
 
 
-def import_genotypes(source: GenotypeSource, root: Location, runner: Runner) -> Store:
+def import_genotypes(source: GenotypeSource, root: Location, runner: Runner, autosomes: int | None = None) -> Store:
     """Make `root` a store of `source`. Whatever an earlier import of the same files finished is kept."""
     key = source_key(source)
     check_samples(source)
@@ -75,7 +75,7 @@ def import_genotypes(source: GenotypeSource, root: Location, runner: Runner) -> 
         survey(source, runner)
         if source.encoding == "dosage" and not (root / "batches").children():  # Shards keep the format they began in.
             set_format(root, COMPACT_FORMAT)
-        write_variants(source, root / "variants" / key)
+        write_variants(source, root / "variants" / key, autosomes)
         write_batch(source, root, runner, rows=source, n_variants=source.n_variants)
         for parent in ("variants", "batches"):
             write_group(root / parent)
@@ -139,7 +139,7 @@ def _survey_part(parts: list[SurveyedSource], index: int) -> Any:
     return parts[index].survey()
 
 
-def write_variants(source: GenotypeSource, group: Location) -> None:
+def write_variants(source: GenotypeSource, group: Location, autosomes: int | None = None) -> None:
     if is_group(group):
         return
     size = source.n_variants
@@ -164,7 +164,8 @@ def write_variants(source: GenotypeSource, group: Location) -> None:
     if unplaced:
         message = "%s: %s variants have a position that is 0, negative or missing. They are kept, at position 0."
         log.warning(message, source.description, f"{unplaced:,}")
-    write_group(group, {"contigs": list(contigs)})
+    autosomes = autosomes or getattr(source, "autosomes", None)
+    write_group(group, {"contigs": list(contigs)} | ({"autosomes": autosomes} if autosomes else {}))
 
 
 def write_batch(
