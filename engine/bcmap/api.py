@@ -63,6 +63,7 @@ def append(
     pheno: Data | Sequence[Data] = (),
     withdraw: Path | None = None,
     refresh_frequencies: bool = False,
+    new_variants: Literal["missing", "reference"] | None = None,
     table_format: TableFormat | None = None,
     genotype_format: GenotypeFormat | None = None,
     resources: Resources | None = None,
@@ -75,6 +76,9 @@ def append(
         Genotypes of new samples, values to add or correct, and a file of samples to leave out from now on.
     refresh_frequencies
         Take the allele frequencies for kinship from all samples, so that the next analysis computes the GRM anew.
+    new_variants
+        Add the variants that the store lacks. Earlier samples are `missing` there, or `reference`: homozygous for the
+        other allele. By default such variants are left out.
     table_format, genotype_format, resources
         How to read the files, and what the work may use.
 
@@ -83,7 +87,8 @@ def append(
     >>> bcmap.append("wave2.bed", store="cohort.zarr", pheno="wave2.tsv")
     """
     options = table_format or TableFormat(), genotype_format or GenotypeFormat(), resources or Resources()
-    return command("append")(sources, store, pheno, withdraw, *options, refresh_frequencies=refresh_frequencies)
+    choices = {"refresh_frequencies": refresh_frequencies, "new_variants": new_variants}
+    return command("append")(sources, store, pheno, withdraw, *options, **choices)
 
 
 def run(

@@ -2,7 +2,7 @@
 
 import json
 from importlib.metadata import version
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import typer
 
@@ -79,6 +79,12 @@ def append(
     refresh_frequencies: Annotated[
         bool, typer.Option("--refresh-frequencies", help="Take the frequencies for kinship from all samples.")
     ] = False,
+    new_variants: Annotated[
+        str | None,
+        typer.Option(
+            help="Add variants that the store lacks. Its earlier samples get this.", metavar="missing|reference"
+        ),
+    ] = None,
     **options: Given,
 ) -> None:
     """Add samples, add or correct phenotypes, or withdraw samples, as a new version of a store."""
@@ -88,6 +94,7 @@ def append(
         pheno=pheno or (),
         withdraw=withdraw,
         refresh_frequencies=refresh_frequencies,
+        new_variants=cast(Any, new_variants),
         **_storing(options),
     )
 

@@ -12,8 +12,8 @@ from bcmap.exports.regenie import SPACED, chromosome_labels
 from bcmap.exports.source import Source
 from bcmap.exports.tables import file_stems
 from bcmap.results.each import TiledArray
-from bcmap.results.order import natural_order
 from bcmap.results.text import BGZF_END, bgzf, format_rows
+from bcmap_storage.genotypes.order import natural_order
 
 _HEADER = "CHROM GENPOS ID ALLELE0 ALLELE1 A1FREQ N TEST BETA SE CHISQ LOG10P EXTRA"
 _TESTS = {"ADD": "burden", "ADD-SKAT": "skat", "ADD-SKATO": "skato", "ADD-ACATV": "acatv"}

@@ -9,8 +9,9 @@ from typing import IO
 import numpy as np
 from isal import isal_zlib
 
-from bcmap.results.order import RowOrder, natural_order
+from bcmap.results.order import RowOrder
 from bcmap.results.strings import Strings
+from bcmap_storage.genotypes.order import natural_order
 
 PART_BYTES = 16 << 20
 _POSITION_BITS = 40

@@ -65,7 +65,9 @@ class _Job:
 
 def require_current(root: Location, key: str | None) -> None:
     """`key` is the scan's fingerprint if tasks can outlive the process that holds the folder's lock."""
-    if key and OutputFolder(root).record().get("scan", {}).get("fingerprint") != key:
+    if key and not (record := OutputFolder(root).record()):
+        raise StoreError(f"{root}: a worker finds no analysis here. A cluster's workers must see the same files.")
+    if key and record.get("scan", {}).get("fingerprint") != key:
         raise StoreError(f"{root}: another analysis has taken over the folder.")
 
 

@@ -1,7 +1,7 @@
 """The commands that make, extend and describe a store. `bcmap.api` documents them."""
 
 import logging
-from typing import Any
+from typing import Any, get_args
 
 from bcmap.cohort.columns import known_order, table_options
 from bcmap.cohort.genotypes import Genotypes, source_of
@@ -14,12 +14,12 @@ from bcmap_storage.sources.matching import BYTES_PER_VARIANT
 from bcmap_storage.sources.memory.source import in_memory
 from bcmap_storage.store.append import Addition, append
 from bcmap_storage.store.manifest import Manifest
+from bcmap_storage.store.new_variants import Fill
 from bcmap_storage.store.reader import Store
 from bcmap_storage.store.verify import verify_store
 from bcmap_storage.store.writer import add_phenotypes
 from bcmap_storage.tables import Labels, Table, TableOptions, load_table, match_samples, read_table
 from bcmap_storage.tables.numbered import is_numbered
-from bcmap_storage.zarr_io.arrays import group_attributes
 
 log = logging.getLogger("bcmap")
 
@@ -79,23 +79,28 @@ def append_command(
     resources: Resources,
     *,
     refresh_frequencies: bool,
+    new_variants: Fill | None = None,
 ) -> int:
+    if new_variants not in (None, *get_args(Fill)):
+        raise InputError(f"--new-variants must be missing or reference, not {new_variants!r}.")
     opened = Store.open(locate(store))
     n_variants = len(opened.variants)
     listing = None if withdraw is None else input_file(withdraw)
     source, tables = _inputs(sources, pheno, table_format, genotype_format)
     if source is None and not (tables or withdraw is not None or refresh_frequencies):
         raise InputError("Nothing to append: give genotype files, --pheno, --withdraw or --refresh-frequencies.")
+    if source is None and new_variants:
+        raise InputError("--new-variants needs the genotype files that have them.")
     if source is not None and (is_numbered(source.samples) or is_numbered(opened.samples())):
         raise InputError(
             "The store and what is appended both need sample IDs, as in pandas.DataFrame(genotypes, index=ids)."
         )
     with executor_for(resources) as executor:
         if source is not None:
-            size = max(n_variants, source.n_variants)
+            size = n_variants + source.n_variants if new_variants else max(n_variants, source.n_variants)
             executor.budget.require(BYTES_PER_VARIANT * size, f"Matching {size:,} variants")
-            executor = executor.holding(7 * n_variants)
-        addition = Addition(source, tables, listing, refresh_frequencies, table_format.encoding)
+            executor = executor.holding(7 * n_variants + 24 * size * bool(new_variants))
+        addition = Addition(source, tables, listing, refresh_frequencies, table_format.encoding, new_variants)
         return append(locate(store), addition, executor).manifest.version
 
 
@@ -108,7 +113,7 @@ def info_command(path: Path, version: int | None, resources: Resources, *, verif
     tables = (load_table(group, TableOptions(), ()) for group in store.phenotype_groups)
     sizes, history = [batch.n_samples for batch in store.batches], Manifest.history(store.root, store.manifest.version)
     return {
-        "format_version": group_attributes(store.root)["format_version"],
+        "format_version": store.manifest.format_version(store.root),
         "version": store.manifest.version,
         "samples": store.n_samples,
         "withdrawn": len(store.manifest.withdrawn),

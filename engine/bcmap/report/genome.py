@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bcmap.results.order import natural_order
+from bcmap_storage.genotypes.order import natural_order
 
 _COLUMNS, _ROWS = 1200, 360
 

@@ -15,13 +15,13 @@ from bcmap.association.variants import Results
 from bcmap.errors import StoreError
 from bcmap.results.schema import VARIANT_LABELS
 from bcmap.results.strings import Strings
-from bcmap.results.tables import describe_variants, write_column
+from bcmap.results.tables import describe_variants, require_parts, write_column
 from bcmap.results.text import format_rows
 from bcmap_storage.locations import Location
-from bcmap_storage.locations.transfers import together
 from bcmap_storage.store.reader import VariantTable
 from bcmap_storage.zarr_io.arrays import Array, read_json, write_chunks, write_group
 from bcmap_storage.zarr_io.bundles import read_bundle, write_bundle
+from bcmap_storage.zarr_io.written import recording, require_written, write_together
 
 HITS, TRAITS = "hits.tsv", "traits.tsv"
 GENOME_WIDE = 5e-8
@@ -94,12 +94,15 @@ class EachWriter:
     def _piece(self, batch: int, part: int) -> Location:
         return self.work / f"each-{batch}-{part}.npz"
 
+    def _written_by(self, batch: int) -> list[Array]:
+        shared, tiled = self._arrays()
+        return [*(one.of_batch(batch) for one in tiled.values()), *(() if batch else shared.values())]
+
     def is_done(self, batch: int, part: int) -> bool:
         """Whether all that the task wrote is there and sound."""
-        shared, tiled = self._arrays()
         try:
             read_bundle(self._piece(batch, part))
-            for array in [*(one.of_batch(batch) for one in tiled.values()), *(() if batch else shared.values())]:
+            for array in self._written_by(batch):
                 array.read_serialised(part)
         except StoreError:
             return False
@@ -115,7 +118,9 @@ class EachWriter:
         if batch == 0:
             values = results | describe_variants(table, rows) | {"note": Strings.of(self.notes).take(results["note"])}
             writes += [partial(write_column, array, part, values[name]) for name, array in shared.items()]
-        together(writes, remote=self.folder.is_remote)
+        with recording() as written:
+            write_together(writes, remote=self.folder.is_remote)
+        sizes = [written[array.chunk_location(part)] for array in self._written_by(batch)]
         variant, trait = np.nonzero(depths > -np.log10(GENOME_WIDE))
         hits = {name: results[name][variant, trait] for name in tiled}
         is_common = (np.abs(results["effect_allele_frequency_trait"] - 0.5) <= 0.5 - _COMMON) & ~np.isnan(depths)
@@ -123,7 +128,7 @@ class EachWriter:
         bins += (_BINS + 3) * np.arange(depths.shape[1], dtype=np.int32)
         counts = np.bincount(bins.ravel(), minlength=(_BINS + 3) * depths.shape[1]).reshape(-1, _BINS + 3)[:, :-1]
         places = {"row": rows[variant], "trait": trait + batch * self.batch_traits, "counts": counts.astype(np.int32)}
-        write_bundle(self._piece(batch, part), hits | places)
+        write_bundle(self._piece(batch, part), hits | places | {"sizes": sizes})
 
     def finish(
         self,
@@ -140,6 +145,10 @@ class EachWriter:
                 pieces.append(read_bundle(self._piece(batch, part)))
                 own = pieces[-1].pop("counts")
                 counts[batch * self.batch_traits :][: len(own)] += own
+            sizes = [piece.pop("sizes", None) for piece in pieces[-self.n_parts :]]
+            require_parts(
+                [array.chunk_location for array in self._written_by(batch)], sizes, remote=self.folder.is_remote
+            )
         hits = {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
         self._write_hits(table, hits, self.folder / names[HITS])
         strongest, counts = np.full(len(self.traits), np.nan), counts[: len(self.traits)]
@@ -151,9 +160,11 @@ class EachWriter:
             self.folder / "results.zarr",
             {name: one for some in self._arrays() for name, one in some.items()},
         )
-        together([array.write_metadata for array in arrays.values()], remote=self.folder.is_remote)
         small = {f"trait_{name}": values for name, values in found.items()} | {"trait": np.array(self.traits, object)}
-        arrays |= {name: write_chunks(root / name, values, ("trait",)) for name, values in small.items()}
+        with recording() as written:
+            write_together([array.write_metadata for array in arrays.values()], remote=self.folder.is_remote)
+            arrays |= {name: write_chunks(root / name, values, ("trait",)) for name, values in small.items()}
+        require_written(written)
         write_group(root, attributes | {"each": True, "skipped": model["skipped"]}, consolidate=arrays | others)
 
     def _write_hits(self, table: VariantTable, hits: Results, where: Location) -> None:

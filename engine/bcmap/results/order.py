@@ -1,6 +1,5 @@
 """The order of the results' rows along the genome."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -12,15 +11,7 @@ from bcmap_storage.locations import Location
 from bcmap_storage.locations.transfers import AT_ONCE, ahead
 from bcmap_storage.zarr_io.arrays import Array
 
-_NAMED_ORDER = {"X": 0, "Y": 1, "XY": 2, "M": 3, "MT": 3}
 _SAMPLED = 1 / 256
-
-
-def natural_order(name: str) -> tuple[int, int, str]:
-    """1, 2, ..., 10, ..., X, Y, MT, then the rest with their numbers compared by value."""
-    bare = name.upper().removeprefix("CHR")
-    padded = re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), bare)
-    return (0 if bare.isdecimal() else 1, _NAMED_ORDER.get(bare, len(_NAMED_ORDER)), padded)
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ metadata appear only in `finish`, so partial results never look complete.
 """
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -20,6 +20,7 @@ from bcmap_storage.locations import Location
 from bcmap_storage.locations.transfers import ahead, together
 from bcmap_storage.store.reader import VariantTable
 from bcmap_storage.zarr_io.arrays import TEXT, Array, read_json, read_object, write_chunks, write_group, write_json
+from bcmap_storage.zarr_io.written import recording, require_written, write_object, write_together
 
 _PIECES_AHEAD = 8
 _TEXT_ROWS = 4096
@@ -58,9 +59,18 @@ class ResultWriter:
         values |= describe_variants(table, rows)
         text = bgzf(format_rows([field.of(values[field.array]) for field in variant_fields(self.traits)]))
         writes = [partial(write_column, array, part, values[name]) for name, array in self.arrays().items()]
-        together([*writes, partial((self.work / f"variants-{part}.gz").write, text)], remote=self.folder.is_remote)
+        with recording() as written:
+            write_together([*writes, partial(write_object, self._text(part), text)], remote=self.folder.is_remote)
         counts = {f"{name}s": _tally(labels[name], results[name]) for name in ("method", "note")}
-        write_json(self.work / f"variants-{part}.json", counts)
+        sizes = [written[place(part)] for place in self._places()]
+        write_json(self.work / f"variants-{part}.json", counts | {"sizes": sizes})
+
+    def _text(self, part: int) -> Location:
+        return self.work / f"variants-{part}.gz"
+
+    def _places(self) -> list[Callable[[int], Location]]:
+        """Of a part's objects."""
+        return [*(array.chunk_location for array in self.arrays().values()), self._text]
 
     def finish(self, tables: dict[Table, Results], renamed: dict[str, str], attributes: dict[str, Any]) -> None:
         """Join the pieces, and write the other `tables`, whose files may be `renamed`.
@@ -68,16 +78,20 @@ class ResultWriter:
         `results.zarr` gets `attributes` and the counts of methods and notes.
         """
         root, arrays, remote = self.folder / "results.zarr", self.arrays(), self.folder.is_remote
-        pieces = [self.work / f"variants-{part}.gz" for part in range(self.n_parts)]
+        pieces, sizes = [self._text(part) for part in range(self.n_parts)], []
         tallies = [partial(read_json, self.work / f"variants-{part}.json") for part in range(self.n_parts)]
         totals: dict[str, Counter[str]] = {"methods": Counter(), "notes": Counter()}
         for tally in together(tallies, remote=remote):
+            sizes.append(tally.pop("sizes", None))
             for kind, counts in tally.items():
                 totals[kind].update(counts)
-        together([array.write_metadata for array in arrays.values()], remote=remote)
-        arrays["trait"] = write_chunks(root / "trait", np.array(self.traits, object), ("trait",))
-        for table, values in tables.items():
-            arrays |= self._write_table(table, values, self.folder / renamed.get(table.file, table.file))
+        require_parts(self._places(), sizes, remote=remote)
+        with recording() as written:
+            write_together([array.write_metadata for array in arrays.values()], remote=remote)
+            arrays["trait"] = write_chunks(root / "trait", np.array(self.traits, object), ("trait",))
+            for table, values in tables.items():
+                arrays |= self._write_table(table, values, self.folder / renamed.get(table.file, table.file))
+        require_written(written)
         write_group(root, attributes | totals, consolidate=arrays)
         # Last, because workflow managers take this file to mean that the scan is done.
         with (self.folder / "variants.tsv.gz").writer() as file:
@@ -95,7 +109,21 @@ class ResultWriter:
                 file.write(format_rows([field.of(found[field.array][start : start + _TEXT_ROWS]) for field in fields]))
         root, dimensions = self.folder / "results.zarr", (table.dimension, "trait")
         writes = {name: partial(write_chunks, root / name, one, dimensions[: one.ndim]) for name, one in found.items()}
-        return dict(zip(writes, together(writes.values(), remote=self.folder.is_remote), strict=True)) if n_rows else {}
+        if not n_rows:
+            return {}
+        return dict(zip(writes, write_together(writes.values(), remote=self.folder.is_remote), strict=True))
+
+
+def require_parts(places: Sequence[Callable[[int], Location]], sizes: Sequence[Any], *, remote: bool) -> None:
+    """See that each part has its objects, with the `sizes` that its task recorded for each of `places`.
+
+    A part from an earlier release has None, and was read whole when the scan resumed.
+    """
+
+    def require(kind: int) -> None:
+        require_written({places[kind](part): int(own[kind]) for part, own in enumerate(sizes) if own is not None})
+
+    together((partial(require, kind) for kind in range(len(places))), remote=remote)
 
 
 def describe_variants(table: VariantTable, rows: np.ndarray) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from bcmap.errors import AnalysisError
 from bcmap.runtime.budget import available_cores
+from bcmap_storage.zarr_io.written import Sizes, recording, require_written
 
 log = logging.getLogger("bcmap")
 
@@ -55,7 +56,9 @@ class Cluster:
         del futures  # So that each result is released once it has been received.
         try:
             for future in pending:
-                finish(numbers[future.key], future.result())
+                result, written = future.result()
+                require_written(written)
+                finish(numbers[future.key], result)
             return final and final.result()
         except KilledWorker as error:
             raise AnalysisError(f"The cluster's workers keep dying, most often for lack of memory: {error}") from error
@@ -73,9 +76,14 @@ def _key(prefix: str) -> str:
     return f"{prefix}-{uuid.uuid4().hex}"
 
 
-def _run_on_worker(function: Task, shared: Any, item: Any) -> Any:
+def _run_on_worker(function: Task, shared: Any, item: Any) -> tuple[Any, Sizes]:
+    """With what the task leaves on disk, and the last that it leaves in a bucket, for the client to look for."""
     threadpool_limits(1)  # Not restored: the worker's other threads run tasks at the same time.
-    return function(shared, item)
+    with recording() as written:
+        result = function(shared, item)
+    remote = [where for where in written if where.is_remote]
+    chosen = [where for where in written if not where.is_remote] + remote[-1:]
+    return result, {where: written[where] for where in chosen if where.is_file()}
 
 
 def _current_client() -> Any:

@@ -24,6 +24,7 @@ _NAMED_IDS = 50_000  # About this many IDs are followed to see whether they have
 _MIN_SHARED = 0.2
 _MAX_AT_ONE_SITE = 200
 _EXAMPLES = 5
+_ENOUGH_SNVS = 20  # To show that a source names REF and ALT as the store does.
 _COMPLEMENT = str.maketrans("ACGT", "TGCA")
 _SPREAD = np.uint64(0x9E3779B97F4A7C15)
 
@@ -63,6 +64,13 @@ class VariantMatch:
         absent, swapped = int(np.count_nonzero(self.row < 0)), int(np.count_nonzero(self.swapped))
         return {"matched": len(self.row) - absent, "swapped": swapped, "absent": absent, "extra": self.n_extra}
 
+    def extra_rows(self) -> np.ndarray:
+        """The source's rows that the store lacks."""
+        used = self.row[self.row >= 0]
+        unused = np.ones(len(used) + self.n_extra, bool)
+        unused[used] = False
+        return np.flatnonzero(unused)
+
 
 def named(variants: Variants) -> str:
     """Variants as messages list them."""
@@ -70,19 +78,26 @@ def named(variants: Variants) -> str:
     return ", ".join("{} ({}:{} {}/{})".format(*fields) for fields in zip(*columns, strict=True))
 
 
-def match_variants(source: GenotypeSource, stored: Take, n_stored: int, contigs: list[str]) -> VariantMatch:
-    """Pair each variant with at most one other. Another build or strand is an error."""
+def match_variants(
+    source: GenotypeSource, stored: Take, n_stored: int, contigs: list[str], *, adding: bool = False
+) -> VariantMatch:
+    """Pair each variant with at most one other. Another build or strand is an error.
+
+    `adding` says that the source's other variants will be stored too.
+    """
     index = _SourceIndex(source, contigs)
-    parts, palindromic, moved = [], np.zeros(n_stored, bool), _Moved()
+    parts, moved, (palindromic, is_indel) = [], _Moved(), (np.zeros(n_stored, bool) for _ in range(2))
     for start, stop in _steps(n_stored):
         variants = stored(np.arange(start, stop))
         ours, theirs, fit = index.candidates(variants)
         parts.append(((ours + start).astype(np.int32), theirs, fit))
         palindromic[start:stop] = _is_palindromic(variants)
+        is_indel[start:stop] = _lengths(variants.effect_allele) != _lengths(variants.other_allele)
         moved.add(variants, ours[fit < _Fit.NONE], index)
     del index
     row, fit = _assign(parts, n_stored, source.n_variants)
     moved.refuse_another_build(source)
+    _part_insertions_from_deletions(fit, is_indel, despite_ids=adding)
     found, smaller = int(np.count_nonzero(fit < _Fit.NONE)), min(n_stored, source.n_variants)
     if found < _MIN_SHARED * smaller:
         raise InputError(
@@ -100,13 +115,24 @@ def match_variants(source: GenotypeSource, stored: Take, n_stored: int, contigs:
             f"{source.description}: {len(flipped):,} variants are on the other strand: {pairs(flipped)}. The strand of "
             "its A/T and C/G variants is then in doubt too. Put the file on the store's strand, as with `plink --flip`."
         )
-    if len(other := np.flatnonzero((fit == _Fit.NONE) & (row >= 0))):
+    if not adding and len(other := np.flatnonzero((fit == _Fit.NONE) & (row >= 0))):
         message = "%s: %s variants have other alleles than the store has at their position, and are left out: %s."
         log.warning(message, source.description, f"{len(other):,}", pairs(other))
     matched = fit < _Fit.FLIPPED
     row[~matched] = -1
     swapped, half_known = matched & (fit & 1 > 0), matched & (fit & 2 > 0)
     return VariantMatch(row, swapped, half_known, palindromic, source.n_variants - found)
+
+
+def _part_insertions_from_deletions(fit: np.ndarray, is_indel: np.ndarray, *, despite_ids: bool) -> None:
+    """Where no SNV has its alleles swapped, A/AT and AT/A are two variants, to which dbSNP may even give one ID."""
+    swapped, same = np.isin(fit, (_Fit.SWAPPED, _Fit.SWAPPED_WITH_ID)), np.isin(fit, (_Fit.SAME, _Fit.SAME_WITH_ID))
+    if np.count_nonzero(same & ~is_indel) >= _ENOUGH_SNVS and not (swapped & ~is_indel).any():
+        fit[swapped if despite_ids else fit == _Fit.SWAPPED] = _Fit.NONE
+
+
+def _lengths(texts: np.ndarray) -> np.ndarray:
+    return np.fromiter(map(len, texts), np.int64, len(texts))
 
 
 def _steps(size: int) -> Iterator[tuple[int, int]]:
@@ -188,7 +214,8 @@ class _SourceIndex:
 
         kinds = [_Fit.SAME, _Fit.SWAPPED, _Fit.HALF, _Fit.HALF_SWAPPED]
         fit = np.select(fits(False), kinds, _Fit.NONE)
-        fit[(fit < _Fit.NONE) & (self._id[theirs] == ids.astype(np.uint32)[ours])] -= _Fit.SAME
+        same_id = (self._id[theirs] == ids.astype(np.uint32)[ours]) & (stored.id != ".")[ours]
+        fit[(fit < _Fit.NONE) & same_id] -= _Fit.SAME
         fit[(fit == _Fit.NONE) & np.any(fits(True), axis=0)] = _Fit.FLIPPED
         return ours, theirs, fit.astype(np.int8)
 

@@ -9,64 +9,68 @@ import numpy as np
 from bcmap_storage.errors import InputError
 from bcmap_storage.locations import Location, PathLike, locate
 from bcmap_storage.locking.lock import writing
-from bcmap_storage.sources.aligned import READ_BYTES, AlignedRows
 from bcmap_storage.sources.base import GenotypeSource, Samples
-from bcmap_storage.sources.matching import match_variants, named
-from bcmap_storage.store.carriers import lists_location
 from bcmap_storage.store.frequencies import record_frequencies
 from bcmap_storage.store.merging import join_small_batches
+from bcmap_storage.store.new_batch import add_batch, batch_of, has_more
+from bcmap_storage.store.new_variants import Fill
+from bcmap_storage.store.pieces import Runner
 from bcmap_storage.store.reader import Store
-from bcmap_storage.store.removal import remove_group
-from bcmap_storage.store.strands import check_strands
-from bcmap_storage.store.writer import Runner, check_samples, source_key, store_table, write_batch
+from bcmap_storage.store.writer import check_samples, with_table
 from bcmap_storage.tables import Table, load_table, match_samples
 from bcmap_storage.tables.layers import report_corrections
 from bcmap_storage.text.lines import composed, listed
 from bcmap_storage.text.lists import listed_samples
-from bcmap_storage.zarr_io.arrays import Array
+from bcmap_storage.zarr_io.written import recording, require_written
 
 log = logging.getLogger("bcmap.storage")
 
 
 @dataclass(frozen=True)
 class Addition:
-    """`withdraw` is a list of samples, in `encoding`."""
+    """`withdraw` is a list of samples, in `encoding`. `new_variants` is what earlier samples get at new variants."""
 
     source: GenotypeSource | None = None
     tables: Sequence[Table] = ()
     withdraw: PathLike | None = None
     refresh_frequencies: bool = False
     encoding: str | None = None
+    new_variants: Fill | None = None
 
 
 def append(root: Location, addition: Addition, runner: Runner) -> Store:
     """The store's latest version afterwards. What it has already is not added again, so a repeat changes nothing."""
     Store.open(root)  # Where there is no store, leave no lock either.
-    with writing(root):
+    with writing(root), recording() as written:
         store, source = Store.open(root), addition.source
         samples, manifest = store.samples(), store.manifest
-        repeated = source is not None and source_key(source) in manifest.batches
-        if source is not None and repeated:
-            log.info("%s is in the store already.", source.description)
-            source = None
-        if source is not None:
+        index = None if source is None else batch_of(source, manifest)
+        repeated = index is not None
+        if source is not None and index is not None:
+            if not has_more(source, store, index, addition.new_variants):
+                log.info("%s is in the store already.", source.description)
+                source = None
+        elif source is not None:
             _check_new_samples(source, samples, store)
             samples = Samples.concatenate([samples, source.samples])
         # Repeating an old append must not put its tables back over later corrections.
         tables = [t for t in addition.tables if not (repeated and t.fingerprint() in manifest.phenotypes)]
         _check_tables(tables, samples, store)
-        manifest = replace(manifest, withdrawn=_withdrawn(addition, samples, store))
+        withdrawn = _withdrawn(addition, samples, store)
         if source is not None:
-            manifest = replace(manifest, batches=(*manifest.batches, _add_batch(source, store, runner)))
-            join_small_batches(Store(store.root, manifest), runner)
-        for table in tables:
-            manifest = manifest.with_table(store_table(table, store.root))
+            index = len(manifest.batches) if index is None else index
+            manifest = add_batch(source, store, index, addition.new_variants, runner)
+            join_small_batches(Store(store.root, manifest), index, runner)
+        manifest = replace(manifest, withdrawn=withdrawn)
         if addition.refresh_frequencies:
             manifest = replace(manifest, frequencies=record_frequencies(Store(store.root, manifest), runner))
+        for table in tables:
+            manifest = with_table(manifest, table, store.root)
         if manifest == store.manifest:
             log.info("Nothing is new; %s stays at version %d.", root, manifest.version)
             return store
         manifest = replace(manifest, version=manifest.version + 1)
+        require_written(written)
         manifest.write(store.root)
     log.info("%s is now at version %d: %s.", root, manifest.version, manifest.changes_since(store.manifest))
     return Store(store.root, manifest)
@@ -113,38 +117,3 @@ def _withdrawn(addition: Addition, samples: Samples, store: Store) -> tuple[int,
     if len(withdrawn) == len(samples):
         raise InputError(f"{locate(addition.withdraw)}: it would withdraw every sample of {store.root}.")
     return withdrawn
-
-
-def _add_batch(source: GenotypeSource, store: Store, runner: Runner) -> str:
-    """Shards that an interrupted append finished are kept. A batch that is refused leaves nothing behind."""
-    key, table = source_key(source), store.variants
-    match = match_variants(source, table.take, len(table), table.contigs)
-    group, counts = store.root / "batches" / key, match.counts
-    rows = AlignedRows(source, match, store.encoding)
-    read_bytes = 3 * READ_BYTES
-    write_batch(source, store.root, runner, rows=rows, n_variants=len(table), facts=counts, read_bytes=read_bytes)
-    try:
-        check_strands(store, Array.open(group / "allele_counts"), match, source.description)
-    except InputError:
-        remove_group(group)
-        lists_location(store.root, key).delete()
-        raise
-    log.info(
-        "%s: %s new samples. %s of the store's %s variants match, %s of them with swapped alleles, which are recoded.",
-        source.description,
-        *(f"{count:,}" for count in (len(source.samples), counts["matched"], len(table), counts["swapped"])),
-    )
-    if counts["absent"]:
-        log.warning(
-            "%s: %s of the store's variants are absent, and are missing for the new samples, such as %s.",
-            *(source.description, f"{counts['absent']:,}", named(table.take(np.flatnonzero(match.row < 0)[:3]))),
-        )
-    if counts["extra"]:
-        unused = np.ones(source.n_variants, bool)
-        unused[match.row[match.row >= 0]] = False
-        first = int(unused.argmax())
-        log.warning(
-            "%s: %s extra variants are not in the store and are left out, such as %s.",
-            *(source.description, f"{counts['extra']:,}", named(source.variants(first, first + 1))),
-        )
-    return key

@@ -7,7 +7,7 @@ step from the sample before, plus the call. A step too long for one entry is bri
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -18,6 +18,7 @@ from bcmap_storage.locations import Location
 from bcmap_storage.locations.transfers import ahead
 from bcmap_storage.store.shards import ShardedCalls
 from bcmap_storage.zarr_io.arrays import checked, damaged, read_object, with_checksum
+from bcmap_storage.zarr_io.written import write_object
 
 UNLISTED = -1
 _LONGEST_STEP = (1 << 14) - 1
@@ -89,6 +90,11 @@ class Lists:
         return cls(commons, np.cumsum(lengths) - lengths, lengths, entries[: lengths.sum()])
 
     @classmethod
+    def empty(cls, commons: np.ndarray) -> "Lists":
+        starts, lengths = np.zeros((2, len(commons)), np.int64)
+        return cls(commons.astype(np.int8), starts, lengths, np.frombuffer(b"", "<u2"))
+
+    @classmethod
     def concatenate(cls, parts: Sequence["Lists"]) -> "Lists":
         if len(parts) == 1:
             return parts[0]
@@ -112,15 +118,14 @@ class CarrierLists:
         """A shard without a rare variant needs no object."""
         if (lists.commons != UNLISTED).any():
             parts = lists.lengths.astype("<u4"), lists.commons, np.zeros(len(lists.commons) % 2, "i1"), lists.entries
-            (self.location / f"c.{shard}").write(with_checksum(b"".join(part.tobytes() for part in parts)))
+            write_object(self.location / f"c.{shard}", with_checksum(b"".join(part.tobytes() for part in parts)))
 
     def read_shard(self, shard: int) -> Lists:
         """No variant is listed if the object is absent."""
         where, size = self.location / f"c.{shard}", self.genotypes.shard_variants
         count = min(size, self.genotypes.n_variants - shard * size)
         if not where.is_file():
-            none = np.zeros(count, np.int64)
-            return Lists(np.full(count, UNLISTED, np.int8), none, none, np.frombuffer(b"", "<u2"))
+            return Lists.empty(np.full(count, UNLISTED))
         body, first = checked(read_object(where), where), 5 * count + count % 2
         if len(body) < first or first + 2 * body[: 4 * count].view("<u4").sum(dtype=np.int64) != len(body):
             raise damaged(where, "the lists do not fit the shard")
@@ -129,7 +134,23 @@ class CarrierLists:
         return Lists(commons, np.cumsum(lengths) - lengths, lengths, body[first:].view("<u2"))
 
     def read(self, ranges: Sequence[np.ndarray]) -> Iterator[Lists]:
-        """The lists of each of ascending `ranges` of variants, none of which spans two shards."""
+        """The lists of each of ascending `ranges` of the store's variants. None spans a multiple of a shard's size."""
+        if self.genotypes.row_map is None:
+            yield from self._read_own(ranges)
+            return
+        found, size = [self.genotypes.row_map.find(rows) for rows in ranges], self.genotypes.shard_variants
+        held = (own[own >= 0] for own, _ in found)
+        pieces = [np.split(own, np.flatnonzero(np.diff(own // size)) + 1) if len(own) else [] for own in held]
+        stored = self._read_own([rows for some in pieces for rows in some])
+        for (own, is_reference), some in zip(found, pieces, strict=True):
+            lists = Lists.empty(np.where(is_reference, 0, UNLISTED))
+            if some:
+                part, has = Lists.concatenate([next(stored) for _ in some]), own >= 0
+                lists.commons[has], lists.starts[has], lists.lengths[has] = part.commons, part.starts, part.lengths
+                lists = replace(lists, entries=part.entries)
+            yield lists
+
+    def _read_own(self, ranges: Sequence[np.ndarray]) -> Iterator[Lists]:
         size = self.genotypes.shard_variants
         shards = dict.fromkeys(int(rows[0]) // size for rows in ranges)
         depth = _SHARDS_AHEAD if self.location.is_remote else 0

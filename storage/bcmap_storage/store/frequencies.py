@@ -4,9 +4,10 @@ import numpy as np
 
 from bcmap_storage.fingerprint import fingerprint
 from bcmap_storage.genotypes import calls
+from bcmap_storage.store.pieces import Pieces, Runner
 from bcmap_storage.store.reader import Store
-from bcmap_storage.store.writer import Runner
-from bcmap_storage.zarr_io.arrays import Array, is_group, write_group
+from bcmap_storage.zarr_io.arrays import Array, write_group
+from bcmap_storage.zarr_io.written import recorded
 
 _CHUNK_VARIANTS = 1 << 16
 
@@ -17,20 +18,21 @@ def record_frequencies(store: Store, runner: Runner) -> str | None:
     if len(manifest.batches) == 1 and not manifest.withdrawn:
         return None
     key = fingerprint(store.fingerprint, manifest.withdrawn)
+    if key == manifest.frequencies:
+        return key
     group = store.root / "frequencies" / key
-    if not is_group(group):
-        counts = Array(group / "allele_counts", (size, 2), "float64", min(_CHUNK_VARIANTS, size), ("variant", "count"))
-        done = set(counts.location.children())
-        chunks = [chunk for chunk in range(counts.n_chunks) if counts.chunk_location(chunk).name not in done]
-        chunk_bytes = sum(batch.chunk_variants * batch.n_columns * batch.chunk_width * 2 for batch in store.batches)
-        task_bytes = chunk_bytes + 256 * 24 * len(manifest.withdrawn) + (16 << 20)
-        runner.map("Counting alleles", _write_chunk, (store, counts), chunks, task_bytes)
-        counts.write_metadata()
-        write_group(group, {"batches": len(manifest.batches), "samples": store.n_samples - len(manifest.withdrawn)})
+    counts = Array(group / "allele_counts", (size, 2), "float64", min(_CHUNK_VARIANTS, size), ("variant", "count"))
+    chunk_bytes = sum(batch.chunk_variants * batch.n_columns * batch.chunk_width * 2 for batch in store.batches)
+    task_bytes, pieces = chunk_bytes + 256 * 24 * len(manifest.withdrawn) + (16 << 20), Pieces(runner, counts)
+    pieces.write("Counting alleles", _write_chunk, (store, counts), pieces.unfinished(task_bytes), task_bytes)
+    counts.write_metadata()
+    facts = {"batches": len(manifest.batches), "samples": store.n_samples - len(manifest.withdrawn)}
+    write_group(group, facts | ({"list": manifest.list_number} if manifest.variant_lists else {}))
     write_group(store.root / "frequencies")
     return key
 
 
+@recorded
 def _write_chunk(job: tuple[Store, Array], chunk: int) -> None:
     store, counts = job
     rows = np.arange(chunk * counts.chunk_rows, min((chunk + 1) * counts.chunk_rows, counts.shape[0]))

@@ -1,17 +1,21 @@
 """The manifest: which immutable parts make up one version of a store."""
 
+from collections.abc import Callable, Collection
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any
 
 from bcmap_storage.errors import InputError, StoreError
 from bcmap_storage.fingerprint import fingerprint
 from bcmap_storage.locations import Location
 from bcmap_storage.locking.lock import confirm
-from bcmap_storage.zarr_io.arrays import group_attributes, is_group, read_json, write_group, write_json
+from bcmap_storage.zarr_io.arrays import at_once, group_attributes, is_group, read_json, write_group, write_json
 
 FORMAT = "bcmap-store"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 PLAIN_FORMAT, COMPACT_FORMAT = 1, 2  # A store has the second only if it holds compact dosages.
+ADDED_VARIANTS_FORMAT = 3  # Of those manifests alone that have several lists of variants.
+_OF_LISTS = "variant_lists", "batch_lists", "reference"
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,9 @@ class Manifest:
 
     `withdrawn` counts samples from 0 through the batches. `frequencies` names the group below `frequencies/` with the
     allele counts that kinship uses; None stands for the first batch's.
+
+    Once an append has added variants, `variant_lists` names every list so far, and each batch has the number of its own
+    in `batch_lists`, and in `reference` those of the later lists at whose new variants it counts as reference.
     """
 
     version: int
@@ -28,14 +35,19 @@ class Manifest:
     phenotypes: tuple[str, ...] = ()
     withdrawn: tuple[int, ...] = ()
     frequencies: str | None = None
+    variant_lists: tuple[str, ...] = ()
+    batch_lists: tuple[int, ...] = ()
+    reference: tuple[tuple[int, ...], ...] = ()
 
     @classmethod
     def read(cls, root: Location, version: int | None = None) -> "Manifest":
         """The latest version unless one is named."""
-        if not is_store(root):
+        reads: list[Callable[[], Any]] = [partial(root_attributes, root), partial(versions, root)]
+        attributes, known = at_once(reads, root)
+        if attributes.get("format") != FORMAT:
             raise InputError(f"{root}: not a bcmap store.")
-        check_format(root, group_attributes(root), FORMAT_VERSION)
-        if not (known := versions(root)):
+        check_format(root, attributes, FORMAT_VERSION)
+        if not known:
             raise StoreError(f"{root}: the import into this store did not finish. Run it again to resume.")
         if version is not None and version not in known:
             raise InputError(f"{root}: there is no version {version}; the latest is {known[-1]}.")
@@ -43,7 +55,7 @@ class Manifest:
 
     @classmethod
     def history(cls, root: Location, last: int) -> "list[Manifest]":
-        return [cls._read(root, version) for version in versions(root) if version <= last]
+        return at_once((partial(cls._read, root, version) for version in versions(root) if version <= last), root)
 
     @classmethod
     def _read(cls, root: Location, version: int) -> "Manifest":
@@ -52,7 +64,13 @@ class Manifest:
         check_format(where, document, FORMAT_VERSION)
         try:
             parts = document["variants"], tuple(document["batches"]), tuple(document["phenotypes"])
-            return cls(version, *parts, tuple(document.get("withdrawn", ())), document.get("frequencies"))
+            manifest = cls(version, *parts, tuple(document.get("withdrawn", ())), document.get("frequencies"))
+            if document["format_version"] < ADDED_VARIANTS_FORMAT:
+                return manifest
+            names, numbers, reference = (tuple(document[name]) for name in _OF_LISTS)
+            if names[-1:] != parts[:1] or not len(numbers) == len(reference) == len(manifest.batches):
+                raise TypeError("its lists of variants do not fit its batches")
+            return replace(manifest, variant_lists=names, batch_lists=numbers, reference=tuple(map(tuple, reference)))
         except (KeyError, TypeError) as error:
             raise StoreError(f"{where}: damaged manifest ({error}).") from None
 
@@ -61,6 +79,38 @@ class Manifest:
         """Names the genotypes of this version."""
         return fingerprint(self.variants, self.batches)
 
+    @property
+    def list_number(self) -> int:
+        """Of `variants`."""
+        return self.variant_lists.index(self.variants) if self.variant_lists else 0
+
+    def list_of(self, batch: int) -> int:
+        return self.batch_lists[batch] if self.variant_lists else 0
+
+    def with_variants(self, name: str, reference: Collection[int]) -> "Manifest":
+        """With a longer list, at whose new variants the batches in `reference` count as such."""
+        names, size = self.variant_lists or (self.variants,), len(self.batches)
+        earlier = enumerate(self.reference or [()] * size)
+        return replace(
+            self,
+            variants=name,
+            variant_lists=(*names, name),
+            batch_lists=self.batch_lists or (0,) * size,
+            reference=tuple((*own, len(names)) if batch in reference else own for batch, own in earlier),
+        )
+
+    def with_batch(self, index: int, name: str) -> "Manifest":
+        """With a batch that follows `variants`, after the others or in place of one."""
+
+        def put(values: tuple, value: Any) -> tuple:
+            return (*values[:index], value, *values[index + 1 :]) if values else ()
+
+        lists, reference = put(self.batch_lists, self.list_number), put(self.reference, ())
+        return replace(self, batches=put(self.batches, name), batch_lists=lists, reference=reference)
+
+    def format_version(self, root: Location) -> int:
+        return ADDED_VARIANTS_FORMAT if self.variant_lists else format_of(root)
+
     def with_table(self, name: str) -> "Manifest":
         return replace(self, phenotypes=(*(other for other in self.phenotypes if other != name), name))
 
@@ -68,7 +118,9 @@ class Manifest:
         if earlier is None:
             return "imported"
         changes = {
-            "samples added": self.batches != earlier.batches,
+            "samples added": len(self.batches) > len(earlier.batches),
+            "variants added": self.variants != earlier.variants,
+            "left-out calls added": self.batches[: len(earlier.batches)] != earlier.batches,
             "phenotypes added or corrected": self.phenotypes != earlier.phenotypes,
             f"{len(self.withdrawn) - len(earlier.withdrawn):,} withdrawn": self.withdrawn != earlier.withdrawn,
             "frequencies refreshed": self.frequencies != earlier.frequencies,
@@ -77,7 +129,8 @@ class Manifest:
 
     def write(self, root: Location) -> None:
         confirm(root, afresh=True)
-        write_json(_location(root, self.version), {"format_version": format_of(root), **asdict(self)})
+        document = {name: value for name, value in asdict(self).items() if self.variant_lists or name not in _OF_LISTS}
+        write_json(_location(root, self.version), {"format_version": self.format_version(root), **document})
 
 
 def _location(root: Location, version: int) -> Location:
@@ -89,8 +142,18 @@ def versions(root: Location) -> list[int]:
     return sorted(int(stem) for stem in stems if stem.isdigit())
 
 
+def root_attributes(root: Location) -> dict[str, Any]:
+    """None unless `root` is a group. Only a failure costs a second request."""
+    try:
+        return group_attributes(root)
+    except StoreError:
+        if is_group(root):
+            raise
+        return {}
+
+
 def is_store(root: Location) -> bool:
-    return is_group(root) and group_attributes(root).get("format") == FORMAT
+    return root_attributes(root).get("format") == FORMAT
 
 
 def create_root(root: Location) -> None:

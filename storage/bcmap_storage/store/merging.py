@@ -6,28 +6,29 @@ The copies are in `derived/`. A store reads the same without them.
 import numpy as np
 
 from bcmap_storage.genotypes import calls
+from bcmap_storage.store.pieces import Pieces, Runner
 from bcmap_storage.store.reader import Store
 from bcmap_storage.store.shards import ShardedCalls
 from bcmap_storage.store.view import GenotypeView
-from bcmap_storage.store.writer import Runner
 from bcmap_storage.zarr_io.arrays import is_group
+from bcmap_storage.zarr_io.written import recorded
 
 
-def join_small_batches(store: Store, runner: Runner) -> None:
-    """Write the copies that `store` lacks. Shards that an interrupted append finished are kept."""
-    for members, where in store.runs_of_batches():
-        if where is None or is_group(where):
+def join_small_batches(store: Store, new: int, runner: Runner) -> None:
+    """Write the copies that `store` lacks. One with the batch `new` is checked, and its sound shards kept."""
+    for members, where, number in store.runs_of_batches():
+        if where is None or (is_group(where) and not members.start <= new < members.stop):
             continue
-        batches = store.batches[members]
+        listed = store.by_list(number)
+        batches = listed.batches[members]
         view = GenotypeView.of(batches, np.arange(sum(batch.n_samples for batch in batches)))
-        copy = ShardedCalls.plan(where, store.encoding, len(store.variants), len(view.slots), compact=view.is_compact)
-        done = set(where.children())
-        shards = [shard for shard in range(copy.n_shards) if copy.shard_location(shard).name not in done]
-        task_bytes = copy.shard_bytes + 16 * view.chunk_variants * view.row_bytes
-        runner.map("Joining small batches", _write_shard, (view, copy), shards, task_bytes)
+        copy = ShardedCalls.plan(where, store.encoding, len(listed.variants), len(view.slots), compact=view.is_compact)
+        task_bytes, pieces = copy.shard_bytes + 16 * view.chunk_variants * view.row_bytes, Pieces(runner, copy)
+        pieces.write("Joining small batches", _write_shard, (view, copy), pieces.unfinished(task_bytes), task_bytes)
         copy.write_metadata()
 
 
+@recorded
 def _write_shard(job: tuple[GenotypeView, ShardedCalls], shard: int) -> None:
     view, copy = job
     first, chunks = shard * copy.shard_variants, []

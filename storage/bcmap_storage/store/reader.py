@@ -1,8 +1,9 @@
 """An open store."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -12,11 +13,13 @@ from bcmap_storage.locations import Location
 from bcmap_storage.sources.base import Samples, Variants
 from bcmap_storage.store.carriers import CarrierLists, lists_location
 from bcmap_storage.store.manifest import Manifest
+from bcmap_storage.store.row_maps import MappedCounts, RowMap, VariantLists
 from bcmap_storage.store.shards import ShardedCalls
 from bcmap_storage.store.view import GenotypeView
-from bcmap_storage.zarr_io.arrays import Array, group_attributes, is_group
+from bcmap_storage.zarr_io.arrays import Array, at_once, group_attributes, is_group, open_arrays, read_arrays
 
 VARIANT_ARRAYS = ("contig", "position", "id", "effect_allele", "other_allele")
+FIRST_LIST = "first_list"
 SAMPLE_ARRAYS = ("sample_id", "family_id", "sex")
 SMALL_BATCH = 2048
 _RUN_LENGTHS = (64, 16, 4)
@@ -35,8 +38,12 @@ class VariantTable:
 
     @classmethod
     def open(cls, group: Location, autosomes: int | None = None) -> "VariantTable":
-        stored, arrays = group_attributes(group), {name: Array.open(group / name) for name in VARIANT_ARRAYS}
-        return cls(stored["contigs"], arrays, autosomes or stored.get("autosomes"))
+        reads: list[Callable[[], Any]] = [partial(Array.open, group / name) for name in VARIANT_ARRAYS]
+        reads.append(partial(group_attributes, group))
+        *arrays, stored = at_once(reads, group)
+        return cls(
+            stored["contigs"], dict(zip(VARIANT_ARRAYS, arrays, strict=True)), autosomes or stored.get("autosomes")
+        )
 
     def __len__(self) -> int:
         return self.arrays["position"].shape[0]
@@ -57,6 +64,25 @@ class Store:
     @classmethod
     def open(cls, root: Location, version: int | None = None) -> "Store":
         return cls(root.absolute(), Manifest.read(root, version))
+
+    def loaded(self) -> "Store":
+        """This store, with all that a scan asks of it at first fetched side by side if it is in a bucket."""
+        if self.root.is_remote:
+            at_once([lambda: self.variants, self.samples, lambda: (self.allele_counts(), self._pieces)], self.root)
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_fetched_samples"}
+
+    def by_list(self, number: int) -> "Store":
+        """All the samples, with only the variants of an earlier list, in the rows that they had then."""
+        if number == self.manifest.list_number:
+            return self
+        return replace(self, manifest=replace(self.manifest, variants=self.manifest.variant_lists[number]))
+
+    def frozen(self) -> "Store":
+        """By the list that `frozen_counts` were taken with. Kinship's markers keep their rows in it."""
+        return self.by_list(self._frozen_facts.get("list", 0))
 
     @property
     def description(self) -> str:
@@ -82,8 +108,29 @@ class Store:
         return VariantTable.open(self.root / "variants" / self.manifest.variants, self.autosomes)
 
     @cached_property
+    def variant_lists(self) -> VariantLists:
+        """Only if an append has added variants."""
+        names = self.manifest.variant_lists
+        return VariantLists(Array.open(self.root / "variants" / names[-1] / FIRST_LIST).read(), len(names))
+
+    def _row_map(self, own: int, reference: tuple[int, ...] = ()) -> RowMap | None:
+        shown = self.manifest.list_number
+        return None if own == shown else RowMap(self.variant_lists, shown, own, reference)
+
+    @cached_property
+    def _opened(self) -> list[tuple[ShardedCalls, Array]]:
+        """Each batch's calls and counts, by its own list."""
+        reads: list[Callable[[], Any]] = [partial(ShardedCalls.open, group / "calls") for group in self.batch_groups]
+        reads += [partial(Array.open, group / "allele_counts") for group in self.batch_groups]
+        opened, size = at_once(reads, self.root), len(self.manifest.batches)
+        return list(zip(opened[:size], opened[size:], strict=True))
+
+    @cached_property
     def batches(self) -> list[ShardedCalls]:
-        return [ShardedCalls.open(group / "calls") for group in self.batch_groups]
+        if not self.manifest.variant_lists:
+            return [calls for calls, _ in self._opened]
+        maps = map(self._row_map, self.manifest.batch_lists, self.manifest.reference)
+        return [replace(calls, row_map=row_map) for (calls, _), row_map in zip(self._opened, maps, strict=True)]
 
     @property
     def carriers(self) -> list[CarrierLists]:
@@ -100,53 +147,71 @@ class Store:
         return sum(batch.n_samples for batch in self.batches)
 
     def samples(self) -> Samples:
-        columns = ([Array.open(group / name).read() for group in self.batch_groups] for name in SAMPLE_ARRAYS)
-        return Samples(*(np.concatenate(parts) for parts in columns))
-
-    def allele_counts(self) -> "AlleleCounts":
-        return AlleleCounts(tuple(Array.open(group / "allele_counts") for group in self.batch_groups))
-
-    def frozen_counts(self) -> "AlleleCounts":
-        """The totals that kinship takes its frequencies from. An append leaves them as they are."""
-        name = self.manifest.frequencies
-        group = self.batch_groups[0] if name is None else self.root / "frequencies" / name
-        return AlleleCounts((Array.open(group / "allele_counts"),))
+        return self._fetched_samples if self.root.is_remote else self._read_samples()
 
     @cached_property
+    def _fetched_samples(self) -> Samples:
+        return self._read_samples()
+
+    def _read_samples(self) -> Samples:
+        parts = read_arrays(open_arrays([group / name for group in self.batch_groups for name in SAMPLE_ARRAYS]))
+        return Samples(*(np.concatenate(parts[i :: len(SAMPLE_ARRAYS)]) for i in range(len(SAMPLE_ARRAYS))))
+
+    def allele_counts(self) -> "AlleleCounts":
+        pairs = zip(self.batches, (counts for _, counts in self._opened), strict=True)
+        return AlleleCounts(tuple(MappedCounts(own, b.row_map, b.n_samples) if b.row_map else own for b, own in pairs))
+
+    def frozen_counts(self) -> "AlleleCounts":
+        """The totals that kinship takes its frequencies from. An append leaves them as they are, and adds no marker."""
+        name, row_map = self.manifest.frequencies, self._row_map(self._frozen_facts.get("list", 0))
+        counts = self._opened[0][1] if name is None else Array.open(self.root / "frequencies" / name / "allele_counts")
+        return AlleleCounts((counts if row_map is None else MappedCounts(counts, row_map),))
+
+    @cached_property
+    def _frozen_facts(self) -> dict[str, int]:
+        name = self.manifest.frequencies
+        return {"batches": 1} if name is None else group_attributes(self.root / "frequencies" / name)
+
+    @property
     def n_frozen_batches(self) -> int:
         """How many batches the store had when `frozen_counts` were taken."""
-        name = self.manifest.frequencies
-        return 1 if name is None else int(group_attributes(self.root / "frequencies" / name)["batches"])
+        return int(self._frozen_facts["batches"])
 
     def view(self, samples: np.ndarray) -> GenotypeView:
         return GenotypeView.of(self._pieces, samples)
 
-    def runs_of_batches(self) -> Iterator[tuple[slice, Location | None]]:
-        """The batches in order: alone, or 4, 16 or 64 small ones with the place for their joined copy.
+    def runs_of_batches(self) -> Iterator[tuple[slice, Location | None, int]]:
+        """The batches in order: alone, or 4, 16 or 64 small ones with the place and the list of their joined copy.
 
         Runs of fixed lengths make each batch part of at most three copies, however the store grows.
         """
-        small, start = [batch.n_samples < SMALL_BATCH for batch in self.batches], 0
+        manifest, small, start = self.manifest, [batch.n_samples < SMALL_BATCH for batch in self.batches], 0
         while start < len(small):
             length = next((k for k in _RUN_LENGTHS if sum(small[start : start + k]) == k), 1)
             members = slice(start, start + length)
-            key = fingerprint(self.manifest.variants, self.manifest.batches[members])
-            yield members, self.root / "derived" / f"joined-{key}" if length > 1 else None
+            number = max(manifest.batch_lists[members], default=0)
+            key = fingerprint((manifest.variant_lists or [manifest.variants])[number], manifest.batches[members])
+            alike = len({tuple(k for k in own if k > number) for own in manifest.reference[members]}) <= 1
+            yield members, self.root / "derived" / f"joined-{key}" if length > 1 and alike else None, number
             start += length
 
     @cached_property
     def _pieces(self) -> list[ShardedCalls]:
-        pieces = []
-        for members, copy in self.runs_of_batches():
-            pieces += [ShardedCalls.open(copy)] if copy is not None and is_group(copy) else self.batches[members]
-        return pieces
+        def of_run(members: slice, copy: Location | None, number: int) -> list[ShardedCalls]:
+            if copy is None or not is_group(copy):
+                return self.batches[members]
+            later = tuple(k for own in self.manifest.reference[members][:1] for k in own if k > number)
+            return [replace(ShardedCalls.open(copy), row_map=self._row_map(number, later))]
+
+        runs = at_once([partial(of_run, *run) for run in self.runs_of_batches()], self.root)
+        return [piece for run in runs for piece in run]
 
 
 @dataclass(frozen=True)
 class AlleleCounts:
     """Each batch's totals for each variant."""
 
-    arrays: tuple[Array, ...]
+    arrays: tuple[Array | MappedCounts, ...]
 
     def take(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The count of effect alleles and the number of called samples, summed over the arrays."""

@@ -1,7 +1,12 @@
-"""Removing a store so that an interruption leaves nothing that passes for one with its data."""
+"""Removing a store, or what a refused command wrote, so that an interruption leaves nothing that passes for data."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from bcmap_storage.errors import BcmapError, InputError, StoreError
 from bcmap_storage.locations import Location
-from bcmap_storage.locking.lock import writing
+from bcmap_storage.locking.lock import confirm, writing
+from bcmap_storage.store.carriers import lists_location
 
 
 def remove_contents(root: Location) -> None:
@@ -21,3 +26,26 @@ def remove_group(group: Location) -> None:
         (group / "zarr.json").delete()
         (group / "calls").delete()
     group.delete()
+
+
+@contextmanager
+def undone_if_refused(root: Location, batch: str, *groups: Location) -> Iterator[None]:
+    """Remove a `batch` and other `groups`, which no manifest names, if their input turns out to be unusable.
+
+    A failure of the disk, the bucket or the cluster is an interruption, after which finished shards are of use.
+    """
+    before = root.children()
+    try:
+        yield
+    except StoreError:
+        raise
+    except BcmapError as error:
+        bad_input = isinstance(error, InputError) and not isinstance(error.__cause__, OSError)
+        if bad_input or not (root / "batches" / batch / "calls").children():
+            confirm(root, afresh=True)
+            for group in (root / "batches" / batch, lists_location(root, batch), *groups):
+                remove_group(group)
+            for name in root.children():  # The root's own `zarr.json` comes last.
+                if name not in before and not (root / name).children():
+                    (root / name).delete()
+        raise

@@ -11,7 +11,8 @@ import numpy as np
 
 from bcmap_storage.genotypes import calls, compact
 from bcmap_storage.locations import Location
-from bcmap_storage.zarr_io import arrays
+from bcmap_storage.store.row_maps import RowMap
+from bcmap_storage.zarr_io import arrays, written
 
 CHUNK_VARIANTS: dict[calls.Encoding, int] = {"packed": 256, "dosage": 64}
 ROW_ALIGNMENT = 64  # Elements. Chunks are a multiple of this wide, so that kernels load whole vectors.
@@ -29,7 +30,10 @@ def _shard_location(array: Location, shard: int) -> Location:
 
 @dataclass(frozen=True)
 class ShardedCalls:
-    """`chunk_width` is in elements of the encoding; `shard_variants` is a multiple of `chunk_variants`."""
+    """`chunk_width` is in elements of the encoding; `shard_variants` is a multiple of `chunk_variants`.
+
+    Its own rows are meant throughout. `row_map` leads to them if the store shows another list of variants.
+    """
 
     location: Location
     encoding: calls.Encoding
@@ -38,6 +42,7 @@ class ShardedCalls:
     chunk_variants: int
     chunk_width: int
     shard_variants: int
+    row_map: RowMap | None = None
 
     @classmethod
     def plan(
@@ -116,6 +121,11 @@ class ShardedCalls:
         block[: len(rows), : rows.shape[1]], block[: len(rows), rows.shape[1] :], block[len(rows) :] = rows, 0, 0
         return block
 
+    def uncalled(self, columns: tuple[int, ...]) -> np.ndarray:
+        """A row of these `columns` of chunks, side by side, in which no sample has a call."""
+        samples = (np.array(columns)[:, None] * self.chunk_samples + np.arange(self.chunk_samples)).ravel()
+        return calls.from_float(np.where(samples < self.n_samples, np.nan, 0)[None], self.encoding)[0]
+
     def encode(self, block: np.ndarray) -> list[bytes]:
         """The chunks of one `padded` block."""
         tiles = (np.ascontiguousarray(tile) for tile in np.hsplit(block, self.n_columns))
@@ -128,7 +138,8 @@ class ShardedCalls:
         with self.shard_location(shard).writer() as file:
             for chunk in chunks:
                 file.write(chunk)
-            file.write(arrays.with_checksum(index.tobytes()))
+            file.write(end := arrays.with_checksum(index.tobytes()))
+        written.note({self.shard_location(shard): int(sizes.sum()) + len(end)})
 
     @property
     def _chunks_per_shard(self) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 from bcmap_storage.errors import InputError
 from bcmap_storage.sources.matching import VariantMatch, named
 from bcmap_storage.store.reader import Store
+from bcmap_storage.store.row_maps import MappedCounts
 from bcmap_storage.zarr_io.arrays import Array
 
 log = logging.getLogger("bcmap.storage")
@@ -18,7 +19,7 @@ _FALSE_ALARMS = 1e-4  # For a whole batch.
 _MARGIN = 1.15  # Differences between populations have heavier tails than the normal distribution.
 
 
-def check_strands(store: Store, counts: Array, match: VariantMatch, description: str) -> None:
+def check_strands(store: Store, counts: Array | MappedCounts, match: VariantMatch, description: str) -> None:
     """Refuse a batch with A/T or C/G variants whose frequency is far from the store's and near its mirror image.
 
     The other variants show how far frequencies stray through ancestry and relatives alone.

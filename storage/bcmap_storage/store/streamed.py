@@ -17,12 +17,12 @@ from bcmap_storage.sources.aligned import READ_BYTES, close_runs
 from bcmap_storage.sources.base import GenotypeSource, Samples, SourceOptions, reading_cost
 from bcmap_storage.sources.detect import open_source
 from bcmap_storage.store.carriers import CarrierLists
-from bcmap_storage.store.manifest import Manifest
+from bcmap_storage.store.manifest import Manifest, root_attributes
 from bcmap_storage.store.reader import AlleleCounts, Store, VariantTable
 from bcmap_storage.store.shards import ShardedCalls
 from bcmap_storage.store.view import GenotypeView, aligned_zeros
 from bcmap_storage.store.writer import Runner, check_samples, source_key, survey, write_variants
-from bcmap_storage.zarr_io.arrays import group_attributes, is_group, write_group
+from bcmap_storage.zarr_io.arrays import group_attributes, write_group
 
 log = logging.getLogger("bcmap.storage")
 
@@ -55,7 +55,7 @@ class SourceFiles:
 
 
 def is_stream(root: Location) -> bool:
-    return is_group(root) and group_attributes(root).get("format") == _FORMAT
+    return root_attributes(root).get("format") == _FORMAT
 
 
 def variants_at(root: Location, version: int | None) -> VariantTable:
@@ -105,6 +105,9 @@ class StreamedStore(Store):
     @property
     def carriers(self) -> list[CarrierLists]:
         return []
+
+    def loaded(self) -> "StreamedStore":
+        return self
 
     def samples(self) -> Samples:
         return self.source.samples

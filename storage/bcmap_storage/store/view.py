@@ -1,13 +1,13 @@
 """Streaming the genotypes of chosen samples, from only the chunks that hold them."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby, islice
 
 import numpy as np
 
 from bcmap_storage.genotypes import calls
-from bcmap_storage.store.prefetch import prefetched
+from bcmap_storage.store.prefetch import PREFETCH_BYTES, Columns, prefetched
 from bcmap_storage.store.shards import CompactDosages, ShardedCalls
 from bcmap_storage.zarr_io.arrays import read_object
 
@@ -81,7 +81,18 @@ class GenotypeView:
     @property
     def work_bytes(self) -> int:
         """What reading takes, where that is much more than the blocks themselves."""
-        return 0
+        if not self._is_mapped:
+            return 0
+        streams = len(self._runs()) * self.columns[0][0].location.is_remote
+        return 2 * self.chunk_variants * self.row_bytes + PREFETCH_BYTES * max(streams - 1, 0)
+
+    @property
+    def _is_mapped(self) -> bool:
+        return any(batch.row_map for batch, _ in self.columns)
+
+    def _runs(self) -> list[Columns]:
+        """The `columns` of neighbouring batches that were written with the same list of variants."""
+        return [list(run) for _, run in groupby(self.columns, lambda pair: pair[0].row_map and pair[0].row_map.own)]
 
     def blocks(self, variants: np.ndarray, rows: int = 0) -> Iterator[tuple[slice, np.ndarray]]:
         """For ascending `variants`, yield a slice of them and those variants' rows.
@@ -91,14 +102,17 @@ class GenotypeView:
         height = self.chunk_variants
         buffer = aligned_zeros((min(max(rows, height), len(variants)), self.width), self.dtype)
         chunk_rows, starts = np.unique(variants // height, return_index=True)
-        fetched = self._fetch(chunk_rows.tolist())
-        first = 0
+        fetched, first = self._fetch(chunk_rows.tolist()), 0
+        mapped = [_MappedRows(run, variants) for run in self._runs()] if self._is_mapped else []
         for start, stop in zip(starts.tolist(), [*starts[1:].tolist(), len(variants)], strict=False):
             if stop - first > len(buffer):
                 yield slice(first, start), buffer[: start - first]
                 first = start
             wanted, left = variants[start:stop].astype(np.int64) % height, 0
-            for batch, columns in self.columns:
+            for run in mapped:
+                run.fill(slice(start, stop), buffer[start - first : stop - first, left : left + run.width])
+                left += run.width
+            for batch, columns in () if mapped else self.columns:
                 for column in columns:
                     batch.decode(*next(fetched), wanted, buffer[start - first : stop - first], column, left)
                     left += batch.chunk_width
@@ -120,6 +134,34 @@ class GenotypeView:
         for _ in chunk_rows:
             for stream, (_, columns) in zip(streams, self.columns, strict=True):
                 yield from islice(stream, len(columns))
+
+
+class _MappedRows:
+    """The rows of ascending `variants`, in turn, for batches that share a list of variants of their own."""
+
+    def __init__(self, columns: Columns, variants: np.ndarray) -> None:
+        first, self._absent = columns[0][0], []
+        self._own = variants if first.row_map is None else first.row_map.find(variants)[0]
+        self.width = sum(batch.chunk_width * len(some) for batch, some in columns)
+        if (self._own < 0).any():
+            maps = ((batch.row_map, batch.uncalled(some)) for batch, some in columns)
+            self._absent = [(row_map.find(variants)[1], uncalled) for row_map, uncalled in maps if row_map]
+        plain = tuple((replace(batch, row_map=None), some) for batch, some in columns)
+        self._blocks = GenotypeView(first.encoding, plain, np.empty(0), self.width).blocks(self._own[self._own >= 0])
+        self._waiting = np.empty((0, self.width), first.dtype)
+
+    def fill(self, part: slice, out: np.ndarray) -> None:
+        held, absent, left = np.flatnonzero(self._own[part] >= 0), self._own[part] < 0, 0
+        for is_reference, uncalled in self._absent:
+            own = out[:, left : left + len(uncalled)]
+            own[is_reference[part]], own[absent & ~is_reference[part]] = 0, uncalled
+            left += len(uncalled)
+        while len(held):
+            if not len(self._waiting):
+                self._waiting = next(self._blocks)[1]
+            count = min(len(held), len(self._waiting))
+            out[held[:count]] = self._waiting[:count]
+            held, self._waiting = held[count:], self._waiting[count:]
 
 
 def _read_chunks(

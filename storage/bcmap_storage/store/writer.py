@@ -2,7 +2,6 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import groupby
 from typing import Any, Protocol
@@ -14,7 +13,7 @@ from bcmap_storage.fingerprint import fingerprint
 from bcmap_storage.genotypes import calls
 from bcmap_storage.locations import Location
 from bcmap_storage.locking.lock import writing
-from bcmap_storage.sources.base import GenotypeSource, SurveyedSource, parts_of, reading_cost
+from bcmap_storage.sources.base import GenotypeSource, SurveyedSource, Variants, parts_of, reading_cost
 from bcmap_storage.store.carriers import CarrierLists, Lists, lists_location
 from bcmap_storage.store.manifest import (
     COMPACT_FORMAT,
@@ -25,22 +24,19 @@ from bcmap_storage.store.manifest import (
     set_format,
     versions,
 )
+from bcmap_storage.store.pieces import Pieces, Runner
 from bcmap_storage.store.reader import SAMPLE_ARRAYS, VARIANT_ARRAYS, Store
+from bcmap_storage.store.removal import remove_group, undone_if_refused
 from bcmap_storage.store.shards import ShardedCalls
+from bcmap_storage.store.verify import has_sound_variants
 from bcmap_storage.tables import Table, save_table
 from bcmap_storage.zarr_io.arrays import TEXT, Array, is_group, write_chunks, write_group
+from bcmap_storage.zarr_io.written import recorded, recording, require_written
 
 log = logging.getLogger("bcmap.storage")
 
 VARIANT_CHUNK = 16384
 _SURVEY_BYTES = 32 << 20
-
-
-class Runner(Protocol):
-    def map(
-        self, label: str, function: Callable[[Any, Any], Any], shared: Any, items: Sequence[Any], task_bytes: int = 0
-    ) -> list[Any]:
-        """`function(shared, item)` for each item, where a call needs `task_bytes` of memory."""
 
 
 class Rows(Protocol):
@@ -49,6 +45,18 @@ class Rows(Protocol):
 
     def genotypes(self, start: int, stop: int) -> np.ndarray:
         """As `GenotypeSource.genotypes`."""
+
+
+class VariantList(Protocol):
+    """As in `GenotypeSource`."""
+
+    @property
+    def description(self) -> str: ...
+
+    @property
+    def n_variants(self) -> int: ...
+
+    def variants(self, start: int, stop: int) -> Variants: ...
 
 
 def source_key(source: GenotypeSource) -> str:
@@ -62,23 +70,26 @@ def imported_fingerprint(source: GenotypeSource) -> str:
 
 
 def import_genotypes(source: GenotypeSource, root: Location, runner: Runner, autosomes: int | None = None) -> Store:
-    """Make `root` a store of `source`. Whatever an earlier import of the same files finished is kept."""
+    """Make `root` a store of `source`. What an earlier import of the same files left sound is kept."""
     key = source_key(source)
     check_samples(source)
     if root.is_file() or versions(root):
         return _imported(source, root)
     with writing(root):
-        create_root(root)
         if versions(root):
             return _imported(source, root)
-        root = root.absolute()
-        survey(source, runner)
-        if source.encoding == "dosage" and not (root / "batches").children():  # Shards keep the format they began in.
-            set_format(root, COMPACT_FORMAT)
-        write_variants(source, root / "variants" / key, autosomes)
-        write_batch(source, root, runner, rows=source, n_variants=source.n_variants)
-        for parent in ("variants", "batches"):
-            write_group(root / parent)
+        with undone_if_refused(root, key, root / "variants" / key), recording() as written:
+            create_root(root)
+            root = root.absolute()
+            survey(source, runner)
+            # Shards keep the format that they began in.
+            if source.encoding == "dosage" and not (root / "batches").children():
+                set_format(root, COMPACT_FORMAT)
+            keep_or_write_variants(source, root / "variants" / key, runner, autosomes)
+            write_batch(source, root, key, runner, rows=source, n_variants=source.n_variants)
+            for parent in ("variants", "batches"):
+                write_group(root / parent)
+        require_written(written)
         Manifest(1, key, (key,)).write(root)
     log.info("Imported %s samples and %s variants into %s.", f"{len(source.samples):,}", f"{source.n_variants:,}", root)
     return Store.open(root)
@@ -101,23 +112,24 @@ def _imported(source: GenotypeSource, root: Location) -> Store:
 
 def add_phenotypes(store: Store, *tables: Table) -> Store:
     """A version that follows the store's latest, with `tables` as its latest phenotypes."""
-    with writing(store.root):
+    with writing(store.root), recording() as written:
         latest = manifest = Manifest.read(store.root)
         for table in tables:
-            manifest = manifest.with_table(store_table(table, store.root))
+            manifest = with_table(manifest, table, store.root)
         if manifest != latest:
+            require_written(written)
             manifest = replace(manifest, version=manifest.version + 1)
             manifest.write(store.root)
     return Store(store.root, manifest)
 
 
-def store_table(table: Table, root: Location) -> str:
-    """Keep `table` in the store, where no version has it yet, and return its name."""
+def with_table(manifest: Manifest, table: Table, root: Location) -> Manifest:
+    """Keep `table` in the store, unless `manifest` has it already, and make it the latest."""
     key = table.fingerprint()
-    if not is_group(root / "phenotypes" / key):
+    if key not in manifest.phenotypes:
         write_group(root / "phenotypes")
         save_table(table, root / "phenotypes" / key)
-    return key
+    return manifest.with_table(key)
 
 
 def check_samples(source: GenotypeSource) -> None:
@@ -139,7 +151,14 @@ def _survey_part(parts: list[SurveyedSource], index: int) -> Any:
     return parts[index].survey()
 
 
-def write_variants(source: GenotypeSource, group: Location, autosomes: int | None = None) -> None:
+def keep_or_write_variants(source: VariantList, group: Location, runner: Runner, autosomes: int | None = None) -> None:
+    """For a group that no manifest names."""
+    if is_group(group) and not has_sound_variants(group, runner):
+        remove_group(group)
+    write_variants(source, group, autosomes)
+
+
+def write_variants(source: VariantList, group: Location, autosomes: int | None = None) -> None:
     if is_group(group):
         return
     size = source.n_variants
@@ -171,38 +190,36 @@ def write_variants(source: GenotypeSource, group: Location, autosomes: int | Non
 def write_batch(
     source: GenotypeSource,
     root: Location,
+    name: str,
     runner: Runner,
     *,
     rows: Rows,
     n_variants: int,
-    facts: dict[str, int] | None = None,
+    facts: dict[str, Any] | None = None,
     read_bytes: int = 0,
 ) -> None:
     """The samples of `source` with the genotypes in `rows`, which take `read_bytes` of work space to read."""
-    group = root / "batches" / source_key(source)
-    if is_group(group):
-        return
-    samples = source.samples
+    group, samples = root / "batches" / name, source.samples
     compact = rows.encoding == "dosage" and format_of(root) >= COMPACT_FORMAT
     genotypes = ShardedCalls.plan(group / "calls", rows.encoding, n_variants, len(samples), compact=compact)
     counts = Array(group / "allele_counts", (n_variants, 2), "float64", genotypes.shard_variants, ("variant", "count"))
-    finished = set(genotypes.location.children())
-    shards = [shard for shard in range(genotypes.n_shards) if genotypes.shard_location(shard).name not in finished]
+    carriers = CarrierLists(lists_location(root, name), genotypes)
+    pieces = Pieces(runner, genotypes, counts, carriers)
     block_bytes = genotypes.shard_bytes * genotypes.chunk_variants // genotypes.shard_variants
     cost = reading_cost(source)
     task_bytes = 2 * genotypes.shard_bytes + 8 * block_bytes + read_bytes + cost.work_bytes
     # Shards that the source decodes together go to one task, so that no two tasks do the same work.
     together = -(-cost.variants // genotypes.shard_variants)
-    runs = [list(run) for _, run in groupby(shards, lambda shard: shard // together)]
-    carriers = CarrierLists(lists_location(root, group.name), genotypes)
-    runner.map("Importing", _write_shards, (rows, genotypes, counts, carriers), runs, task_bytes)
+    runs = [list(run) for _, run in groupby(pieces.unfinished(task_bytes), lambda shard: shard // together)]
+    pieces.write("Importing", _write_shards, (rows, genotypes, counts, carriers), runs, task_bytes)
     genotypes.write_metadata()
     counts.write_metadata()
-    for name, values in zip(SAMPLE_ARRAYS, (samples.id, samples.family_id, samples.sex), strict=True):
-        write_chunks(group / name, values, ("sample",))
+    for column, values in zip(SAMPLE_ARRAYS, (samples.id, samples.family_id, samples.sex), strict=True):
+        write_chunks(group / column, values, ("sample",))
     write_group(group, {"source": source.description, **(facts or {})})
 
 
+@recorded
 def _write_shards(job: tuple[Rows, ShardedCalls, Array, CarrierLists], shards: list[int]) -> None:
     # Once glibc has freed a block this large it keeps freed memory, and does not fault in new pages for every chunk.
     np.empty(16 << 20, np.uint8)

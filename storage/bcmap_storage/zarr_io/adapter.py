@@ -8,6 +8,7 @@ from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Sto
 
 from bcmap_storage.errors import StoreError
 from bcmap_storage.locations import Location
+from bcmap_storage.zarr_io.written import write_object
 
 
 class ReadOnlyStore(Store):
@@ -87,13 +88,13 @@ class WritingStore(ReadOnlyStore):
         if key == "zarr.json":
             self._metadata = value.to_bytes()
         else:
-            await asyncio.to_thread((self.root / key).write, value.to_bytes())
+            await asyncio.to_thread(write_object, self.root / key, value.to_bytes())
 
     async def set_if_not_exists(self, key: str, value: Buffer) -> None:
         await self.set(key, value)
 
     def publish(self) -> None:
-        (self.root / "zarr.json").write(self._metadata)
+        write_object(self.root / "zarr.json", self._metadata)
 
 
 def _span(request: ByteRequest | None) -> tuple[int, int]:

@@ -7,11 +7,11 @@ times as much: see `tools/benchmarks/benchmark_zarr.py`. An absent chunk is an e
 
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeVar
 
 import google_crc32c
 import numcodecs
@@ -20,8 +20,11 @@ from numcodecs import blosc
 
 from bcmap_storage.errors import StoreError
 from bcmap_storage.locations import Location
-from bcmap_storage.locations.transfers import together
+from bcmap_storage.locations.transfers import AT_ONCE, ahead
 from bcmap_storage.locking.lock import confirm
+from bcmap_storage.zarr_io.written import write_object, write_together
+
+Result = TypeVar("Result")
 
 TEXT = "string"
 BYTES_CODEC = {"name": "bytes", "configuration": {"endian": "little"}}
@@ -33,6 +36,8 @@ ENTROPY_CODEC = {
 }
 _CHUNK_BYTES = 8 << 20
 _TEXT_CHUNK = 1 << 14
+_SMALL_AT_ONCE = 256  # Requests for small objects, which cost only their latency.
+_AHEAD_BYTES = 16 << 20
 _BLOSC_HEADER = 16
 _BLOSC_COPIED = 2  # The flag of a frame that holds its data uncompressed.
 _DERIVED = re.compile(r"(?:.*/)?derived/(?:[a-z-]+-[0-9a-f]{20}|[a-z]+\.json$)")
@@ -83,7 +88,7 @@ def read_json(location: Location) -> dict[str, Any]:
 def write_json(location: Location, document: Mapping[str, Any]) -> None:
     """JSON documents are what makes work count as done, so a writer that has lost its lease may write none."""
     confirm(location)
-    location.write(json.dumps(document, indent=1, ensure_ascii=False, allow_nan=False).encode() + b"\n")
+    write_object(location, json.dumps(document, indent=1, ensure_ascii=False, allow_nan=False).encode() + b"\n")
 
 
 @dataclass(frozen=True)
@@ -101,11 +106,14 @@ class Array:
 
     @classmethod
     def open(cls, location: Location) -> "Array":
-        document = read_json(location / "zarr.json")
+        return Array.described(location, read_json(location / "zarr.json"))
+
+    @staticmethod
+    def described(location: Location, document: Mapping[str, Any]) -> "Array":
         try:
             rows = document["chunk_grid"]["configuration"]["chunk_shape"][0]
             shape, names = tuple(document["shape"]), tuple(document["dimension_names"])
-            return cls(location, shape, document["data_type"], rows, names)
+            return Array(location, shape, document["data_type"], rows, names)
         except (KeyError, TypeError) as error:
             raise damaged(location / "zarr.json", f"damaged array metadata ({error})") from None
 
@@ -116,6 +124,12 @@ class Array:
     @property
     def _numpy_dtype(self) -> np.dtype:
         return np.dtype(object if self.dtype == TEXT else self.dtype)
+
+    @property
+    def chunk_bytes(self) -> int:
+        """In memory, roughly."""
+        item = 64 if self.dtype == TEXT else self._numpy_dtype.itemsize
+        return item * self.chunk_rows * int(np.prod(self.shape[1:]))
 
     def metadata(self) -> dict[str, Any]:
         kind = self._numpy_dtype.kind
@@ -153,7 +167,7 @@ class Array:
     def write_serialised(self, index: int, raw: Any) -> None:
         """Write a whole chunk that is already in the form of the array's first codec."""
         confirm(self.location)
-        self.chunk_location(index).write(with_checksum(compress(raw, 1)))
+        write_object(self.chunk_location(index), with_checksum(compress(raw, 1)))
 
     def read_serialised(self, index: int) -> bytes:
         where = self.chunk_location(index)
@@ -166,13 +180,20 @@ class Array:
             raise damaged(where, "the chunk does not have the size that the array's metadata gives")
         return values.reshape(self.chunk_rows, *self.shape[1:])[: self.shape[0] - index * self.chunk_rows]
 
+    def chunks(self, indexes: Sequence[int] | None = None) -> Iterator[np.ndarray]:
+        """All chunks, or some. From a bucket, small ones are fetched ahead."""
+        indexes = range(self.n_chunks) if indexes is None else indexes
+        depth = min(_AHEAD_BYTES // max(self.chunk_bytes, 1), len(indexes), _SMALL_AT_ONCE) * self.location.is_remote
+        return ahead((partial(self.read_chunk, index) for index in indexes), depth if depth > 1 else 0)
+
     def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
         stop = self.shape[0] if stop is None else min(stop, self.shape[0])
         out = np.empty((max(stop - start, 0), *self.shape[1:]), self._numpy_dtype)
-        for index in range(start // self.chunk_rows, -(-stop // self.chunk_rows)) if out.size else ():
+        indexes = range(start // self.chunk_rows, -(-stop // self.chunk_rows)) if out.size else ()
+        for index, chunk in zip(indexes, self.chunks(indexes), strict=True):
             first = index * self.chunk_rows
             low, high = max(start, first), min(stop, first + self.chunk_rows)
-            out[low - start : high - start] = self.read_chunk(index)[low - first : high - first]
+            out[low - start : high - start] = chunk[low - first : high - first]
         return out
 
     def split(self, rows: np.ndarray) -> Iterator[tuple[int, slice, np.ndarray]]:
@@ -185,9 +206,32 @@ class Array:
     def take(self, rows: np.ndarray) -> np.ndarray:
         """The given rows, best ascending, from only the chunks that hold them."""
         out = np.empty((len(rows), *self.shape[1:]), self._numpy_dtype)
-        for chunk, run, within in self.split(rows) if out.size else ():
-            out[run] = self.read_chunk(chunk).take(within, axis=0)
+        runs = list(self.split(rows)) if out.size else []
+        for (_, run, within), chunk in zip(runs, self.chunks([index for index, *_ in runs]), strict=True):
+            out[run] = chunk.take(within, axis=0)
         return out
+
+
+def at_once(reads: Iterable[Callable[[], Result]], where: Location) -> list[Result]:
+    """The results of `reads` of small objects, such as metadata, in one round of requests if `where` is in a bucket."""
+    return list(ahead(reads, _SMALL_AT_ONCE * where.is_remote))
+
+
+def open_arrays(locations: Sequence[Location]) -> list[Array]:
+    return at_once((partial(Array.open, location) for location in locations), locations[0]) if locations else []
+
+
+def read_arrays(arrays: Sequence[Array]) -> list[np.ndarray]:
+    """Whole arrays. In a bucket the chunks of all are fetched side by side."""
+    values = [np.empty(array.shape, array._numpy_dtype) for array in arrays]
+
+    def fill(array: Array, out: np.ndarray, index: int) -> None:
+        out[index * array.chunk_rows : (index + 1) * array.chunk_rows] = array.read_chunk(index)
+
+    jobs = [partial(fill, *pair, i) for pair in zip(arrays, values, strict=True) for i in range(pair[0].n_chunks)]
+    largest = max((array.chunk_bytes for array in arrays if array.location.is_remote), default=0)
+    list(ahead(jobs, largest and min(AT_ONCE * _CHUNK_BYTES // largest + 1, _SMALL_AT_ONCE)))
+    return values
 
 
 def compress(raw: Any, type_size: int) -> bytes:
@@ -296,19 +340,18 @@ def save_arrays(location: Location, arrays: Mapping[str, np.ndarray], attributes
         partial(write_array, location / name, values, tuple(f"{name}_{axis}" for axis in range(values.ndim)))
         for name, values in arrays.items()
     ]
-    together(writes, remote=location.is_remote)
-    write_group(location, {**attributes, "arrays": list(arrays)})
+    members = dict(zip(arrays, write_together(writes, remote=location.is_remote), strict=True))
+    write_group(location, {**attributes, "arrays": list(arrays)}, consolidate=members)
 
 
 def load_arrays(location: Location) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-    """The inverse of `save_arrays`."""
-    attributes = group_attributes(location)
-    if "arrays" not in attributes:
-        raise damaged(location / "zarr.json", "damaged group metadata")
-    names = attributes.pop("arrays")
-    values = together([partial(_read_array, location / name) for name in names], remote=location.is_remote)
+    """The inverse of `save_arrays`. Earlier releases did not repeat the arrays' metadata in the group's."""
+    document = read_json(location / "zarr.json")
+    try:
+        attributes = dict(document["attributes"])
+        names, members = attributes.pop("arrays"), (document.get("consolidated_metadata") or {}).get("metadata")
+        described = members and [Array.described(location / name, members[name]) for name in names]
+    except (AttributeError, KeyError, TypeError, ValueError):
+        raise damaged(location / "zarr.json", "damaged group metadata") from None
+    values = read_arrays(described or open_arrays([location / name for name in names]))
     return dict(zip(names, values, strict=True)), attributes
-
-
-def _read_array(location: Location) -> np.ndarray:
-    return Array.open(location).read()

@@ -8,11 +8,12 @@ import numpy as np
 
 from bcmap_storage.locations import Location
 from bcmap_storage.zarr_io.arrays import checked, read_object, with_checksum
+from bcmap_storage.zarr_io.written import write_object
 
 
 def write_bundle(where: Location, arrays: Mapping[str, Any]) -> None:
     np.savez(buffer := io.BytesIO(), **arrays)
-    where.write(with_checksum(buffer.getvalue()))
+    write_object(where, with_checksum(buffer.getvalue()))
 
 
 def read_bundle(where: Location) -> dict[str, np.ndarray]:

@@ -13,6 +13,7 @@ import bcmap
 from bcmap.report import write_report
 from bcmap_storage.genotypes import calls
 from bcmap_storage.locations import locate
+from bcmap_storage.store.append import Addition, append
 from bcmap_storage.store.reader import Store
 from bcmap_storage.store.verify import verify_store
 from tests.support import reference
@@ -59,6 +60,18 @@ def test_the_recipe_reads_a_new_store(tmp_path, monkeypatch, read_genotypes, ste
     assert_array_equal(read_genotypes(tmp_path, slice(200, 290))[2], source.counts[200:290])
 
 
+def test_the_recipe_reads_added_variants(tmp_path, read_genotypes):
+    whole, rows = MemorySource.of(imputed_counts(90, 30, np.random.default_rng(0), 1)), np.arange(90)
+    first, second, third = (whole.take_samples(members) for members in np.split(np.arange(30), 3))
+    root, expected = first.take_variants(rows % 3 == 1).stored(tmp_path).root, whole.counts.copy()
+    append(root, Addition(second.take_variants(rows % 3 > 0), new_variants="reference"), SERIAL)
+    append(root, Addition(third, new_variants="missing"), SERIAL)
+    expected[2::3, :10], expected[::3, :20] = 0, np.nan
+    variants, _, counts = read_genotypes(tmp_path, slice(11, 80))
+    assert variants == whole.table.id[11:80].tolist()
+    assert_array_equal(counts, expected[11:80])
+
+
 @pytest.mark.parametrize(("version", "n"), [(1, 83), (None, 128)])
 def test_the_kept_store_opens_whole(out, truth, version, n):
     store, rows = Store.open(locate(out / "genotypes.zarr"), version), np.arange(500)
@@ -85,14 +98,14 @@ def test_the_kept_folder_scans_and_its_store_fits_to_the_reference_values(out, t
 
 @pytest.mark.parametrize("name", ["analysis.json", "genotypes.zarr/zarr.json", "genotypes.zarr/manifests/000003.json"])
 def test_a_newer_format_is_refused_and_left_as_it_is(out, cli, name):
-    (out / name).write_text((out / name).read_text().replace('"format_version": 1', '"format_version": 3'))
+    (out / name).write_text((out / name).read_text().replace('"format_version": 1', '"format_version": 4'))
     store, before = out / "genotypes.zarr", digests(locate(out))
     on_folder = [("scan", "--out", out), ("report", "--out", out)]
     on_store = [("info", store), ("append", "--store", store, "--refresh-frequencies")]
     for arguments in on_folder if name == "analysis.json" else on_store:
         outcome = cli(*arguments)
         assert outcome.status == 1
-        assert "format version 3 comes from a newer bcmap" in outcome.err
+        assert "format version 4 comes from a newer bcmap" in outcome.err
     assert digests(locate(out)) == before
 
 

@@ -5,6 +5,7 @@ import signal
 import socket
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from pathlib import Path
 
 import dask
 import numpy as np
@@ -83,6 +84,41 @@ def test_the_programs_client_is_used_and_a_killed_worker_changes_nothing(cluster
     assert watcher.finished["scan_part"] >= 13
     assert watcher.finished["shared"] <= 2  # The null model: once, and again if its only copy was lost.
     assert content(tmp_path / "remote/variants.tsv.gz") == content(tmp_path / "local/variants.tsv.gz")
+
+
+@pytest.mark.skipif(not Path("/proc/self/cwd").exists(), reason="needs a path that each process resolves differently")
+def test_workers_that_see_another_disk_publish_nothing(cluster, study, study_options, cli, tmp_path, monkeypatch):
+    """The same path leads each process into its own working directory."""
+    ours, theirs, disk = tmp_path / "ours", tmp_path / "theirs", "/proc/self/cwd"
+    first, second = (study.source.take_samples(part) for part in np.split(np.arange(336), [300]))
+    first.stored(ours / "store")
+    model = study_options | {
+        "genotypes": study.source.stored(tmp_path / "shared").root.path,
+        "traits": study.traits[2:],
+    }
+    model |= {"kinship_model": "sparse"}
+    assert cli("fit", *flags(**model, out=ours / "fitted")).status == 0
+    theirs.mkdir()
+    monkeypatch.chdir(ours)
+    monkeypatch.setattr("bcmap_storage.zarr_io.written.PAUSES", ())
+    commands = {
+        "new/manifests": ["import", study_options["genotypes"], "--store", f"{disk}/new"],
+        "store/manifests/000002.json": ["append", second.write(tmp_path / "wave"), "--store", f"{disk}/store"],
+        "each/null_model.json": ["fit", *flags(**model, each=True, out=f"{disk}/each")],
+        "fitted/results.zarr/zarr.json": ["scan", "--out", f"{disk}/fitted"],
+    }
+    with Client(cluster) as client:
+        home = next(iter(client.run(os.getcwd).values()))
+        client.run(os.chdir, theirs)
+        try:
+            for manifest, command in commands.items():
+                outcome = cli(*command)
+                assert outcome.status == 1
+                assert "workers must see the same files" in " ".join(outcome.err.split()), outcome.err
+                assert not (ours / manifest).exists()
+        finally:
+            client.run(os.chdir, home)
+    assert any((theirs / "new").rglob("c.0.0"))
 
 
 @pytest.mark.parametrize("remote", [False, True])

@@ -223,11 +223,11 @@ def test_an_interrupted_append_makes_no_version_and_resumes(store, tmp_path, mon
     def failing(job, shard):
         written.append(shard)
         if len(written) == 3:
-            raise InputError("unplugged")
+            raise OSError("unplugged")
         write(job, shard)
 
     monkeypatch.setattr(writer, "_write_shard", failing)
-    with pytest.raises(InputError, match="unplugged"):
+    with pytest.raises(OSError, match="unplugged"):
         add(store, NEW)
     assert Store.open(store.root) == store
     assert_array_equal(counts_in(add(store, NEW)), WHOLE.counts)

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from bcmap_storage.errors import InputError, StoreError
+from bcmap_storage.errors import StoreError
 from bcmap_storage.genotypes import calls, compact
 from bcmap_storage.locations import locate
 from bcmap_storage.store import manifest, shards, writer
@@ -117,10 +117,10 @@ def test_an_import_is_finished_in_the_format_in_which_it_began(tmp_path, monkeyp
 
     def only_the_first(job, shard):
         if list(tmp_path.glob("batches/*/calls/c.*")):
-            raise InputError("unplugged")
+            raise OSError("unplugged")
         write(job, shard)
 
-    with monkeypatch.context() as patch, pytest.raises(InputError, match="unplugged"):
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="unplugged"):
         patch.setattr(writer, "set_format", lambda root, _: manifest.set_format(root, version))
         patch.setattr(writer, "_write_shard", only_the_first)
         source.stored(tmp_path)

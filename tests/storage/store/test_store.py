@@ -113,11 +113,11 @@ def test_an_interrupted_import_is_no_store_and_resumes(tmp_path, monkeypatch):
 
     def failing(source, start, stop):
         if len(starts) == 6:
-            raise InputError("unplugged")
+            raise OSError("unplugged")
         starts.append(start)
         return read(source, start, stop)
 
-    with monkeypatch.context() as patch, pytest.raises(InputError, match="unplugged"):
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="unplugged"):
         patch.setattr(MemorySource, "genotypes", failing)
         SOURCE.stored(tmp_path)
     with pytest.raises(StoreError, match="did not finish"):
