@@ -1,4 +1,4 @@
-"""How much of its speed a scan keeps when each request to S3 takes 50 ms longer.
+"""How much of its speed a scan keeps when each request to S3 takes 50 ms longer, and what opening costs.
 
     python tools/benchmarks/benchmark_bucket.py [--samples N] [--variants M]
 
@@ -19,6 +19,9 @@ from pytest import MonkeyPatch
 from timing import ALL_CORES, THREADS, reference_study, seconds
 
 from bcmap import Tests
+from bcmap.results.folder import OutputFolder
+from bcmap.scoring.saved import load_model
+from bcmap.scoring.scorer import Scorer
 from bcmap.simulation import Genome
 from bcmap_storage.locations import locate
 from bcmap_storage.store.reader import Store
@@ -28,6 +31,7 @@ from tools.reporting import conclude, print_table
 
 DELAY = 0.05
 TARGET = 0.7
+OPENING_TARGET = 1.0
 
 
 def relay(upstream: str, delay: float, pipe: Connection) -> None:
@@ -64,6 +68,16 @@ def scan_seconds(store: str, out: str) -> float:
     return seconds(lambda: scan(Store.open(locate(store)), out, Tests(), ALL_CORES))
 
 
+def opening_seconds(store: str, out: str) -> float:
+    """Until variants can be scored. The best of three, since the first also makes the connections."""
+
+    def open_both() -> None:
+        OutputFolder(locate(out)).require("fit")
+        Scorer(load_model(locate(out)), Store.open(locate(store)))
+
+    return min(seconds(open_both) for _ in range(3))
+
+
 def measure(folder: Path, endpoint: str, n_samples: int, n_variants: int) -> None:
     study, bucket = reference_study(n_samples, 2000), make_bucket(endpoint)
     study.write(folder, genotypes=False)
@@ -76,16 +90,20 @@ def measure(folder: Path, endpoint: str, n_samples: int, n_variants: int) -> Non
         upload(folder / "out", out)
     scan(markers, folder / "out", Tests(), ALL_CORES)  # Loads the compiled kernels.
     rows = [("local disk", scan_seconds(str(folder / "store"), str(folder / "out")), "")]
+    opening = []
     for out, delay in delays.items():
         with through_proxy(endpoint, delay) as proxy:
             elapsed = scan_seconds(f"{bucket}/store", out)
             proxy.send(True)
             rows.append((f"S3, {1000 * delay:.0f} ms added", elapsed, proxy.recv()))
+            opening.append(opening_seconds(f"{bucket}/store", out))
     print(f"{n_samples:,} samples, {n_variants:,} variants, {THREADS} threads")
     print_table(("Data and results", "Seconds", "Requests"), [(name, f"{time:.1f}", n) for name, time, n in rows])
     kept, table = rows[1][1] / rows[2][1], (folder / "out" / "variants.tsv.gz").read_bytes()
     print(f"With the delay the scan keeps {kept:.0%} of its speed.")
+    print(f"Opening the store and the fit takes {opening[0]:.2f} s, and {opening[1]:.2f} s with the delay.")
     failures = [f"{out} has other results" for out in delays if locate(f"{out}/variants.tsv.gz").read() != table]
+    failures += [f"opening takes over {OPENING_TARGET:.0f} s"] * (opening[1] > OPENING_TARGET)
     conclude(failures + [f"the delayed scan keeps less than {TARGET:.0%} of its speed"] * (kept < TARGET))
 
 

@@ -65,12 +65,6 @@ class Store:
     def open(cls, root: Location, version: int | None = None) -> "Store":
         return cls(root.absolute(), Manifest.read(root, version))
 
-    def loaded(self) -> "Store":
-        """This store, with all that a scan asks of it at first fetched side by side if it is in a bucket."""
-        if self.root.is_remote:
-            at_once([lambda: self.variants, self.samples, lambda: (self.allele_counts(), self._pieces)], self.root)
-        return self
-
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_fetched_samples"}
 

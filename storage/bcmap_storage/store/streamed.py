@@ -106,9 +106,6 @@ class StreamedStore(Store):
     def carriers(self) -> list[CarrierLists]:
         return []
 
-    def loaded(self) -> "StreamedStore":
-        return self
-
     def samples(self) -> Samples:
         return self.source.samples
 
