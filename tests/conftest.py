@@ -4,6 +4,7 @@ import logging
 import sys
 from dataclasses import dataclass
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from hypothesis import settings
@@ -22,6 +23,13 @@ settings.load_profile("repeatable")
 def _one_blas_thread():
     """The matrices are small, and parallel test processes would fight over the cores."""
     with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _no_waiting_for_the_disk():
+    """The tests write very many small files, which need not survive a power cut. `test_durability.py` undoes this."""
+    with mock.patch("bcmap_storage.locations.durability._sync", lambda _: None):
         yield
 
 

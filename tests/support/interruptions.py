@@ -128,8 +128,10 @@ def _shrink():
     """Give a small study several shards and tiles and the screen of a large one, and spare drawing the figures."""
     import bcmap.report
     from bcmap.kinship import grm, models
+    from bcmap_storage.locations import durability
     from bcmap_storage.store import shards
 
+    durability._sync = lambda _: None  # What a killed process wrote stays, synced or not.
     shards._MAX_SHARD_VARIANTS, grm.TILE_SAMPLES, models._MATRIX_SAMPLES = 512, 128, 0
     bcmap.report.write_report = lambda out: (out / "report.html").write(content(out / "variants.tsv.gz")[:1000])
 

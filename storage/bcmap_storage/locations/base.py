@@ -1,7 +1,7 @@
 """Where bytes live. Every read and write of bcmap goes through a `Location`.
 
 The operations are those that object stores have too: whole objects appear at once, and nothing is renamed or
-changed in place.
+changed in place. What has been written or removed stays so, even if the power then fails.
 """
 
 import errno
@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, BinaryIO, ClassVar
 
 from bcmap_storage.errors import StoreError
-from bcmap_storage.locations import drafts
+from bcmap_storage.locations import drafts, durability
 
 _NO_HARD_LINKS = (errno.EPERM, errno.ENOTSUP, errno.ENOSYS)
 
@@ -133,13 +133,15 @@ class LocalLocation(Location):
         with self._draft() as draft:
             with draft.open("wb") as file:
                 yield file
-            draft.replace(self.path)
+            with durability.publishing(draft, self.path):
+                draft.replace(self.path)
 
     def create(self, data: bytes) -> bool:
         with self._draft() as draft:
             draft.write_bytes(data)
             try:
-                _publish_if_absent(draft, self.path)
+                with durability.publishing(draft, self.path):
+                    _publish_if_absent(draft, self.path)
             except FileExistsError:
                 return False
         return True
@@ -156,7 +158,11 @@ class LocalLocation(Location):
         if self.path.is_dir():
             shutil.rmtree(self.path)
         else:
-            self.path.unlink(missing_ok=True)
+            try:
+                self.path.unlink()
+            except FileNotFoundError:
+                return
+        durability.removed(self.path)
 
 
 def _publish_if_absent(draft: Path, path: Path) -> None:

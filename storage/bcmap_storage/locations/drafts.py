@@ -12,6 +12,8 @@ from pathlib import Path
 
 import psutil
 
+from bcmap_storage.locations.durability import make_folder
+
 SUFFIX = ".unfinished"
 _PATTERN = f".{'[0-9a-f]' * 32}{SUFFIX}"  # Digits: 8 of the machine, 8 of the process, and 16 at random.
 _ABANDONED_SECONDS = 24 * 3600
@@ -20,7 +22,7 @@ _ABANDONED_SECONDS = 24 * 3600
 @contextmanager
 def draft_beside(path: Path) -> Iterator[Path]:
     """An unused name in the folder of `path`. Whatever still has that name at the end is removed."""
-    path.parent.mkdir(parents=True, exist_ok=True)
+    make_folder(path.parent)
     _tidy_once(path.parent)
     draft = path.with_name(f".{_machine()}{os.getpid():08x}{secrets.token_hex(8)}{SUFFIX}")
     try:

@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from itertools import islice
 from typing import TypeVar
 
+from bcmap_storage.locations import durability
+
 Result = TypeVar("Result")
 
 AT_ONCE = 20
@@ -78,9 +80,13 @@ def ahead(jobs: Iterable[Callable[[], Result]], depth: int = AT_ONCE) -> Generat
 
 
 def together(jobs: Iterable[Callable[[], Result]], *, remote: bool) -> list[Result]:
-    """The results of `jobs`, which run side by side if they wait for a bucket, and else in turn."""
+    """The results of `jobs`, which run side by side if they wait for a bucket, and else in turn.
+
+    Either way, what they write is safe only once all have ended, and in no particular order.
+    """
     if not remote:
-        return [job() for job in jobs]
+        with durability.batch():
+            return [job() for job in jobs]
     with waiting():
         return list(ahead(jobs))
 

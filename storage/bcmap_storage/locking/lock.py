@@ -10,6 +10,7 @@ from pathlib import Path
 
 from bcmap_storage.errors import StoreError
 from bcmap_storage.locations import Location
+from bcmap_storage.locations.durability import make_folder
 from bcmap_storage.locking.holder import Holder
 from bcmap_storage.locking.lease import Lease, busy
 
@@ -93,7 +94,7 @@ def _locked_file(root: Location, path: Path) -> int | None:
     """Each holder removes the file as it ends, so a lock counts only if its file is still the one at `path`."""
     while True:
         try:
-            path.parent.mkdir(parents=True, exist_ok=True)
+            make_folder(path.parent)
             descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
         except OSError as error:
             raise StoreError(f"{root}: cannot write: {error.strerror or error}") from error
