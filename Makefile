@@ -10,7 +10,7 @@ QUICK := tests/test_pinned.py tests/test_layers.py tests/engine/test_public_surf
 demo: $(VENV)/.runtime
 	$(BIN)/bcmap demo --out demo --overwrite
 
-test: $(VENV)/.dev
+test: $(VENV)/.dev $(VENV)/.snakemake $(if $(shell command -v npm),$(VENV)/.azurite)
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 # The numerical core and the layering, in under a minute once the kernels are compiled.
@@ -37,3 +37,14 @@ $(VENV)/.runtime: pyproject.toml | $(BIN)/pip
 $(VENV)/.dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
 	touch $@ $(VENV)/.runtime
+
+# Programs that the tests run. Snakemake has an environment of its own, because it pins libraries that bcmap uses.
+$(VENV)/.snakemake: | $(BIN)/pip
+	$(PYTHON) -m venv $(VENV)/snakemake
+	$(VENV)/snakemake/bin/pip install --quiet --disable-pip-version-check snakemake
+	touch $@
+
+# Azure's emulator. Without npm its tests are skipped.
+$(VENV)/.azurite: | $(BIN)/pip
+	npm install --prefix $(VENV)/azurite --ignore-scripts --no-audit --no-fund --loglevel error azurite
+	touch $@

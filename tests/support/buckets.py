@@ -48,19 +48,28 @@ def environment(endpoint):
         "AWS_REGION": "us-east-1",
         "AWS_EC2_METADATA_DISABLED": "true",
         "AWS_METADATA_ENDPOINT": endpoint,
-        "NO_PROXY": "127.0.0.1",
+        "AWS_CONFIG_FILE": os.devnull,
+        "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+        "CLOUDSDK_CONFIG": os.devnull,
+        "NO_GCE_CHECK": "true",
+        "GCE_METADATA_HOST": endpoint.removeprefix("http://"),
+        "GCE_METADATA_IP": endpoint.removeprefix("http://"),
+        "AZURE_TOKEN_CREDENTIALS": "EnvironmentCredential",
+        # A request for any other host ends at `endpoint`.
+        **dict.fromkeys(("HTTPS_PROXY", "https_proxy", "HTTP_PROXY", "http_proxy"), endpoint),
+        **dict.fromkeys(("NO_PROXY", "no_proxy"), "127.0.0.1"),
     }
 
 
 def point_at(patch, endpoint):
     """Replace any cloud settings of this process, and so of those that it starts, through a `MonkeyPatch`."""
-    for name in [name for name in os.environ if name.startswith(("AWS_", "GOOGLE_", "AZURE_"))]:
+    for name in [name for name in os.environ if name.startswith(("AWS_", "GOOGLE_", "GCS_", "CLOUDSDK_", "AZURE_"))]:
         patch.delenv(name)
     for name, value in environment(endpoint).items():
         patch.setenv(name, value)
 
 
-def _send(endpoint, method, target, body=b"", headers=()):
+def send(endpoint, method, target, body=b"", headers=()):
     connection = http.client.HTTPConnection(endpoint.removeprefix("http://"), timeout=120)
     try:
         connection.request(method, target, body, dict(headers))
@@ -85,7 +94,7 @@ def moto_server():
 def make_bucket(endpoint):
     """The URL of a new, empty bucket."""
     name = f"test-{uuid.uuid4().hex[:12]}"
-    assert _send(endpoint, "PUT", f"/{name}")[0] == 200
+    assert send(endpoint, "PUT", f"/{name}")[0] == 200
     return f"s3://{name}"
 
 
@@ -96,7 +105,7 @@ class Proxy(ThreadingHTTPServer):
     only on `seed`, the request, and how often it was made before. A "timeout" never answers, so set
     BCMAP_BUCKET_TIMEOUT; a "lost reply" is a 500 after the server has done the work. `refuse(method, target)` may give
     a status to answer with instead. Like S3's, error replies quote the credentials. `requests` lists (method, target,
-    headers), and `injected` counts the faults.
+    headers), and `injected` counts the faults. With `requester_pays` it wants S3's header for that, and signed.
     """
 
     request_queue_size = 512
@@ -105,7 +114,7 @@ class Proxy(ThreadingHTTPServer):
         super().__init__(("127.0.0.1", 0), _Relay)
         self.upstream, self.endpoint = upstream, f"http://127.0.0.1:{self.server_port}"
         self.delay, self.rate, self.seed, self.faults = 0.0, 0.0, 0, FAULTS
-        self.refuse = lambda method, target: None
+        self.refuse, self.requester_pays = lambda method, target: None, False
         self.requests, self.injected, self._seen, self._lock = [], Counter(), Counter(), threading.Lock()
 
     def __enter__(self):
@@ -124,7 +133,7 @@ class Proxy(ThreadingHTTPServer):
         """Let anyone read `bucket`, and nobody write."""
         name = bucket.removeprefix("s3://")
         rule = {"Effect": "Allow", "Principal": "*", "Action": "s3:*", "Resource": f"arn:aws:s3:::{name}/*"}
-        assert _send(self.upstream, "PUT", f"/{name}?policy", json.dumps({"Statement": [rule]}))[0] < 300
+        assert send(self.upstream, "PUT", f"/{name}?policy", json.dumps({"Statement": [rule]}))[0] < 300
         self.refuse = lambda method, target: method not in ("GET", "HEAD") and 403
 
     def fault_for(self, method, target, headers):
@@ -152,17 +161,23 @@ class _Relay(BaseHTTPRequestHandler):
             return
         fault = proxy.fault_for(self.command, self.path, self.headers)
         time.sleep(proxy.delay)
-        if status := proxy.refuse(self.command, self.path) or (fault == "500" and 500):
+        if proxy.requester_pays and not self.agrees_to_pay():
+            self.fail(403)
+        elif status := proxy.refuse(self.command, self.path) or (fault == "500" and 500):
             self.fail(status)
         elif fault == "timeout":
             self.close_connection = True
             with suppress(OSError):
                 self.rfile.read(1)  # Until the client gives up.
         else:
-            reply = _send(proxy.upstream, self.command, self.path, body, self.headers.items())
+            reply = send(proxy.upstream, self.command, self.path, body, self.headers.items())
             self.fail(500) if fault == "lost reply" else self.answer(*reply, cut=fault == "truncated")
 
     do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = relay
+
+    def agrees_to_pay(self):
+        name = "x-amz-request-payer"
+        return self.headers[name] == "requester" and name in (self.headers["Authorization"] or "")
 
     def fail(self, status):
         quoted = f"{self.headers['Authorization']} {self.headers['x-amz-security-token']}"

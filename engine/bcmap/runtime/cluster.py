@@ -2,6 +2,8 @@
 
 import logging
 import pickle
+import re
+import socket
 import sys
 import uuid
 import warnings
@@ -12,13 +14,15 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from bcmap.errors import AnalysisError
+from bcmap.errors import AnalysisError, BcmapError
 from bcmap.runtime.budget import available_cores
 from bcmap_storage.zarr_io.written import Sizes, recording, require_written
 
 log = logging.getLogger("bcmap")
 
 Task = Callable[[Any, Any], Any]
+
+_ABOUT_ACCESS = re.compile(r"(s3|gs|az)://.*(: cannot |variables are incomplete)")
 
 
 class Cluster:
@@ -79,11 +83,23 @@ def _key(prefix: str) -> str:
 def _run_on_worker(function: Task, shared: Any, item: Any) -> tuple[Any, Sizes]:
     """With what the task leaves on disk, and the last that it leaves in a bucket, for the client to look for."""
     threadpool_limits(1)  # Not restored: the worker's other threads run tasks at the same time.
-    with recording() as written:
+    with recording() as written, _naming_the_worker():
         result = function(shared, item)
     remote = [where for where in written if where.is_remote]
     chosen = [where for where in written if not where.is_remote] + remote[-1:]
     return result, {where: written[where] for where in chosen if where.is_file()}
+
+
+@contextmanager
+def _naming_the_worker() -> Iterator[None]:
+    """Otherwise advice on credentials would send the user to the settings of the wrong machine."""
+    try:
+        yield
+    except BcmapError as error:
+        if not _ABOUT_ACCESS.match(str(error)):
+            raise
+        where = f"This was a Dask worker on {socket.gethostname()}, which uses its own credentials and variables."
+        raise type(error)(f"{error} {where}") from None
 
 
 def _current_client() -> Any:

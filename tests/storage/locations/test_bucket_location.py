@@ -1,4 +1,4 @@
-"""A `Location` behaves alike on disk and on S3, also when the server misbehaves."""
+"""A `Location` behaves alike on disk and in each cloud, also when the server misbehaves."""
 
 import io
 import os
@@ -17,15 +17,18 @@ from bcmap_storage.errors import InputError, StoreError
 from bcmap_storage.kinship import read_kinship
 from bcmap_storage.locations import drafts, input_file, locate
 from bcmap_storage.tables import TableOptions, read_table
+from tests.support.azure_storage import azurite, container  # noqa: F401
 from tests.support.buckets import FAULTS, KEY, SECRET, TOKEN, bucket, point_at, proxy, s3_server  # noqa: F401
+from tests.support.google_storage import google  # noqa: F401
 from tests.support.studies import MemorySource
 
 DATA = np.random.default_rng(0).bytes(1000)
 
 
-@pytest.fixture(params=["disk", "s3"])
-def root(request, tmp_path):
-    return locate(tmp_path if request.param == "disk" else request.getfixturevalue("bucket"))
+@pytest.fixture(params=["tmp_path", "bucket", "google", "container"], ids=["disk", "s3", "gs", "az"])
+def root(request):
+    place = request.getfixturevalue(request.param)
+    return locate(getattr(place, "url", place))
 
 
 @pytest.fixture
@@ -111,8 +114,9 @@ def test_large_objects_go_in_parts_despite_faults(bucket, proxy):
     assert proxy.injected.total() >= 2
 
 
-def test_an_object_replaced_under_a_reader_is_an_error(bucket):
-    (where := locate(bucket) / "a").write(b"old")
+@pytest.mark.parametrize("root", ["bucket", "google", "container"], indirect=True)
+def test_an_object_replaced_under_a_reader_is_an_error(root):
+    (where := root / "a").write(b"old")
     with where.open() as file, pytest.raises(StoreError, match="a: cannot read: the object was replaced"):
         where.write(b"new")
         file.read()

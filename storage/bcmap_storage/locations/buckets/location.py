@@ -2,10 +2,11 @@
 
 import io
 import posixpath
+import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from tempfile import SpooledTemporaryFile
 from typing import TYPE_CHECKING, Any, BinaryIO, cast
@@ -16,6 +17,7 @@ from obstore.exceptions import AlreadyExistsError, GenericError
 from bcmap_storage.errors import StoreError
 from bcmap_storage.locations import drafts
 from bcmap_storage.locations.base import Location
+from bcmap_storage.locations.buckets import access
 from bcmap_storage.locations.buckets.clients import Client, client
 from bcmap_storage.locations.buckets.failures import ShortReplyError, attempt, status_of
 from bcmap_storage.locations.transfers import ahead
@@ -31,17 +33,23 @@ _MAX_PARTS = 10_000
 _BUFFER_BYTES = 4 << 20
 _CREATOR = "bcmapcreator"
 _RANGE_NOT_SATISFIABLE = 416
+# What obstore says when a server answers a range at an object's end with no bytes, and not with that status.
+_ODD_RANGE = re.compile("non-partial|StartTooLarge|ParseContentRange")
 
 
 @dataclass(frozen=True)
 class BucketLocation(Location):
-    """Only the parts of a URL, so that it can be sent to workers, which use their own credentials."""
+    """Holds no secret, so that it can be sent to workers. They use their own credentials, and bill the sender."""
 
     scheme: str
     bucket: str
     key: str
+    senders_payer: str = field(default="", compare=False, repr=False)
 
     is_remote = True
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return BucketLocation, (self.scheme, self.bucket, self.key, self.payer)
 
     def __str__(self) -> str:
         return f"{self.scheme}://{self.bucket}/{self.key}".rstrip("/")
@@ -60,8 +68,12 @@ class BucketLocation(Location):
         return self
 
     @property
+    def payer(self) -> str:
+        return self.senders_payer or access.payer(self.scheme)
+
+    @property
     def _client(self) -> Client:
-        return client(self.scheme, self.bucket)
+        return client(self.scheme, self.bucket, self.payer)
 
     def _head(self) -> "ObjectMeta":
         return attempt(self, "read", lambda: obstore.head(self._client, self._object_key()))
@@ -120,8 +132,9 @@ class BucketLocation(Location):
             try:
                 reply = obstore.get(self._client, self._object_key(), options=options)
             except GenericError as error:
-                status = status_of(error)  # For an empty object some servers ignore the range, which obstore rejects.
-                if status == _RANGE_NOT_SATISFIABLE or ("non-partial" in str(error) and not self.size()):
+                first = span[0] if isinstance(span, tuple) else 0
+                is_odd = _ODD_RANGE.search(str(error))
+                if status_of(error) == _RANGE_NOT_SATISFIABLE or (is_odd and first >= self.size()):
                     return b"", None
                 raise
             head, (start, stop) = reply.meta, reply.range
