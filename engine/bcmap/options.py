@@ -113,6 +113,12 @@ class GenotypeFormat(_Options):
         "auto", "What to read from VCF, BCF and VCF Zarr. auto prefers dosages.", choices=("auto", "GT", "DS", "GP")
     )
     sample_file: Path | None = flag_field(None, "The .sample file of BGEN files, if it has another name than theirs.")
+    autosomes: int | None = flag_field(
+        None,
+        "How many autosomes the species has. The next numbers are X, Y, XY and MT. Default: from the genotypes.",
+        int,
+        within=(1, 9999),
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,6 +1,7 @@
 """The analysed samples, with their traits and covariates as matrices."""
 
 import logging
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -12,7 +13,7 @@ from scipy.special import ndtri
 from bcmap.errors import AnalysisError, InputError
 from bcmap.options import Model
 from bcmap.traits import FAMILIES, TraitFamily
-from bcmap_storage.sources.base import SEXES, Samples
+from bcmap_storage.sources.base import FEMALE, MALE, SEXES, Samples
 from bcmap_storage.tables import Covariate, Table, Trait
 from bcmap_storage.text.lists import listed_samples
 
@@ -20,6 +21,7 @@ log = logging.getLogger("bcmap")
 
 MIN_SAMPLES = 10
 MAX_LEVELS = 1000
+_NAME_OF_SEX = re.compile(r"(?<![a-z])(?:is|genetic)?(sex|gender|male|female)(?![a-z])")
 
 
 @dataclass(frozen=True)
@@ -124,13 +126,30 @@ def assemble(
 
 
 def _with_sex(samples: Samples, covariates: list[Covariate]) -> Samples:
-    """A covariate whose levels spell out the sexes stands in where the genotype files give none."""
+    """A covariate stands in where the genotype files give no sex."""
     for covariate in covariates:
-        levels = [level.lower() for level in covariate.levels or ()]
-        if sorted(levels) in (["f", "m"], ["female", "male"]):
-            given = np.select([covariate.values == code for code in (0, 1)], [SEXES[level] for level in levels])
+        if sexes := _sexes_of(covariate):
+            given = np.select([covariate.values == value for value in sexes], list(sexes.values()))
             return replace(samples, sex=np.where(samples.sex > 0, samples.sex, given).astype(np.int8))
     return samples
+
+
+def _sexes_of(covariate: Covariate) -> dict[float, int]:
+    """The sex of each value, if the levels spell them out, or if they are 1 and 2, or 0 and 1, under a name for sex.
+
+    1 is male for PLINK and for UK Biobank. The scan of X checks that against the calls.
+    """
+    levels = {float(code): level.lower() for code, level in enumerate(covariate.levels or ())}
+    if sorted(levels.values()) in (["f", "m"], ["female", "male"]):
+        return {code: SEXES[level] for code, level in levels.items()}
+    if not (named := _NAME_OF_SEX.search(covariate.name.lower())):
+        return {}
+    levels = levels or {value: f"{value:g}" for value in np.unique(covariate.values).tolist() if not np.isnan(value)}
+    if sorted(levels.values()) == ["0", "1", "2"]:  # As in a .fam, where 0 is unknown.
+        return {value: SEXES.get(level, 0) for value, level in levels.items()}
+    if sorted(levels.values()) not in (["1", "2"], ["0", "1"]):
+        return {}
+    return {value: MALE if (level == "1") != (named[1] == "female") else FEMALE for value, level in levels.items()}
 
 
 def inverse_normal(values: np.ndarray) -> np.ndarray:

@@ -62,7 +62,7 @@ def _count_calls(shared: tuple[Store, GenotypeView], start: int) -> np.ndarray:
     """Autosomal variants, and missing calls among them. Variants that everyone has a call for are not read."""
     store, view = shared
     contigs = store.variants.arrays["contig"].read(start, start + _TASK_VARIANTS)
-    rows = start + np.flatnonzero(np.array(autosomes(store.variants.contigs))[contigs])
+    rows = start + np.flatnonzero(np.array(autosomes(store.variants.contigs, store.variants.autosomes))[contigs])
     missing = np.zeros(view.n_slots)
     for _, block in view.blocks(rows[store.allele_counts().take(rows)[1] < store.n_samples]):
         if view.encoding == "dosage":

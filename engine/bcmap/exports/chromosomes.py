@@ -1,15 +1,33 @@
-"""Chromosomes as the numbers 1 to 25, where X is 23, Y is 24 and MT is 25."""
+"""Chromosomes as the numbers of the human genome, where X is 23, Y is 24 and MT is 25."""
 
-from bcmap_storage.genotypes.contigs import autosomes
+from typing import NamedTuple
 
-_LAST_AUTOSOME = 22
-# Pseudo-autosomal variants have positions on X. The numbers here are PLINK's, whose 25 is XY.
-_OTHERS = {"X": 23, "XY": 23, "PAR1": 23, "PAR2": 23, "Y": 24, "MT": 25, "23": 23, "24": 24, "25": 23, "26": 25}
+from bcmap_storage.genotypes.contigs import HUMAN_AUTOSOMES, assumed_autosomes, meanings
+
+# Pseudo-autosomal variants have positions on X.
+_NUMBERS = {"X": "23", "XY": "23", "PAR1": "23", "PAR2": "23", "Y": "24", "MT": "25"}
+_HUMAN = {str(number) for number in range(1, HUMAN_AUTOSOMES + 1)}
 
 
-def chromosome_numbers(contigs: list[str]) -> dict[str, str]:
-    """For those of a genome's contigs that have a number. An autosome above 22 has none: it would be misread."""
-    numbers = {str(number): number for number in range(1, _LAST_AUTOSOME + 1)}
-    pairs = zip(contigs, autosomes(contigs), strict=True)
-    found = {name: (numbers if is_autosome else _OTHERS).get(name) for name, is_autosome in pairs}
-    return {name: str(number) for name, number in found.items() if number}
+class Genome(NamedTuple):
+    contigs: list[str]
+    autosomes: int | None = None
+
+
+def chromosome_numbers(genome: Genome) -> dict[str, str]:
+    """For the contigs that have one. In a species with more autosomes only the first 22 have: others would be misread."""
+    count = genome.autosomes or assumed_autosomes(genome.contigs)
+    numbers = {name: name for name in _HUMAN} | (_NUMBERS if count <= HUMAN_AUTOSOMES else {})
+    meant = dict(zip(genome.contigs, meanings(genome.contigs, count), strict=True))
+    found = {name: numbers[meaning] for name, meaning in meant.items() if meaning in numbers}
+    if count == HUMAN_AUTOSOMES:
+        return found
+    return {name: number for name, number in found.items() if number == name or number not in meant}
+
+
+def chromosome_labels(genome: Genome) -> dict[str, str]:
+    """Those numbers, for a human genome in which none is another contig's name. Otherwise all keep their names."""
+    numbers = chromosome_numbers(genome) if genome.autosomes in (None, HUMAN_AUTOSOMES) else {}
+    if any(number != name and number in genome.contigs for name, number in numbers.items()):
+        numbers = {}
+    return {name: numbers.get(name, name) for name in genome.contigs}

@@ -5,21 +5,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pyarrow.compute as pc
 
-from bcmap.exports.chromosomes import chromosome_numbers
+from bcmap.exports.chromosomes import chromosome_labels
 from bcmap.exports.source import Chunk, Source
 from bcmap.exports.tables import Format, Lines, file_stems, joined, kept_rows, matches, repeated, taken
 from bcmap.results.strings import Strings
 from bcmap.results.text import format_rows
 
 SPACED = bytes.maketrans(b"\t ", b" _")  # A space within a name would shift the columns.
-
-
-def chromosome_labels(genome: list[str]) -> dict[str, str]:
-    """Numbers for the contigs that have one. X cannot be 23 beside an autosome 23, and then all keep their names."""
-    numbers = chromosome_numbers(genome)
-    if set(numbers.values()) & (set(genome) - set(numbers)):
-        numbers = {}
-    return {name: numbers.get(name, name) for name in genome}
 
 
 class Regenie(Format):

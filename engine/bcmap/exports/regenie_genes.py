@@ -8,7 +8,8 @@ import numpy as np
 from scipy.special import ndtri_exp
 
 from bcmap.errors import InputError
-from bcmap.exports.regenie import SPACED, chromosome_labels
+from bcmap.exports.chromosomes import chromosome_labels
+from bcmap.exports.regenie import SPACED
 from bcmap.exports.source import Source
 from bcmap.exports.tables import file_stems
 from bcmap.results.each import TiledArray

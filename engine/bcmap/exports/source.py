@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bcmap.errors import BcmapError
+from bcmap.exports.chromosomes import Genome
 from bcmap.results.each import TiledArray
 from bcmap.results.folder import OutputFolder
 from bcmap.results.order import RowOrder
@@ -36,12 +37,13 @@ class Source:
         return RowOrder.of(self.results)
 
     @cached_property
-    def genome(self) -> list[str]:
-        """All contigs of the genotypes, which show what a number above 22 means even if few were scanned."""
+    def genome(self) -> Genome:
+        """With all contigs of the genotypes, which show what a number above 22 means even if few were scanned."""
+        contigs = self.order.contigs
         with suppress(BcmapError):
             table = variants_at(self.folder.resolve(self.scan["store"]), self.scan.get("store_version"))
-            return list(dict.fromkeys([*table.contigs, *self.order.contigs]))
-        return self.order.contigs
+            contigs = list(dict.fromkeys([*table.contigs, *contigs]))
+        return Genome(contigs, self.scan.get("autosomes"))
 
     @cached_property
     def has_info(self) -> bool:

@@ -95,7 +95,8 @@ def _narrow_blocks(
 
 
 def _common_variants(store: Store, allowed: RowFilter | None, min_maf: float) -> Iterator[Markers]:
-    autosomal, counts = np.array(autosomes(store.variants.contigs)), store.frozen_counts()
+    autosomal = np.array(autosomes(store.variants.contigs, store.variants.autosomes))
+    counts = store.frozen_counts()
     for start in range(0, len(store.variants), _STEP):
         contig = store.variants.arrays["contig"].read(start, start + _STEP)
         rows = np.arange(start, start + len(contig))

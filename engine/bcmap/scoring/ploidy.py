@@ -9,8 +9,8 @@ import numpy as np
 
 from bcmap.errors import InputError
 from bcmap_storage.genotypes import calls
-from bcmap_storage.genotypes.contigs import find_contig
-from bcmap_storage.sources.base import MALE
+from bcmap_storage.genotypes.contigs import HUMAN_AUTOSOMES, meanings
+from bcmap_storage.sources.base import FEMALE, MALE
 from bcmap_storage.store.reader import Store
 from bcmap_storage.store.view import GenotypeView
 
@@ -25,8 +25,8 @@ _GRCH37_LENGTH = 155_270_560
 _MARKERS = 1024
 _ENOUGH_CALLS = 20
 _BLOCK_CALLS = 1 << 22
-_HAPLOID_BELOW = 0.25  # Heterozygous calls over their number under Hardy-Weinberg.
-_DIPLOID_ABOVE = 0.6
+HAPLOID_BELOW = 0.25  # Heterozygous calls over their number under Hardy-Weinberg.
+DIPLOID_ABOVE = 0.6
 
 
 def pseudoautosomal_ranges(par: Sequence[str]) -> list[tuple[int, int]]:
@@ -43,12 +43,22 @@ def pseudoautosomal_ranges(par: Sequence[str]) -> list[tuple[int, int]]:
 
 def x_rows(store: Store) -> tuple[np.ndarray, np.ndarray]:
     """The rows on X, and their positions."""
-    table = store.variants
-    if (contig := find_contig("X", table.contigs)) is None:
+    return rows_on(store, np.flatnonzero([name == "X" for name in _meanings(store)]))
+
+
+def _meanings(store: Store) -> list[str]:
+    return meanings(store.variants.contigs, store.variants.autosomes)
+
+
+def rows_on(store: Store, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows on some contigs, and their positions."""
+    if not len(codes):
         return np.empty(0, np.int64), np.empty(0, np.int64)
+    table = store.variants
     contigs = table.arrays["contig"]
     chunks = range(contigs.n_chunks)
-    rows = np.concatenate([np.flatnonzero(contigs.read_chunk(i) == contig) + i * contigs.chunk_rows for i in chunks])
+    parts = [np.flatnonzero(np.isin(contigs.read_chunk(i), codes)) + i * contigs.chunk_rows for i in chunks]
+    rows = np.concatenate(parts)
     return rows, table.arrays["position"].take(rows)
 
 
@@ -56,11 +66,11 @@ def _within(positions: np.ndarray, ranges: list[tuple[int, int]]) -> np.ndarray:
     return np.any([(positions >= start) & (positions <= end) for start, end in [(1, 0), *ranges]], axis=0)
 
 
-def _common(store: Store, rows: np.ndarray) -> np.ndarray:
+def common_rows(store: Store, rows: np.ndarray, limit: int = _MARKERS) -> np.ndarray:
     """Evenly spaced `rows` with a stored minor allele frequency above 0.025, which halved calls make of 0.05."""
     alleles, called = store.allele_counts().take(rows)
     rows = rows[np.minimum(alleles, 2 * called - alleles) > 0.05 * called]
-    return rows[:: max(-(-len(rows) // _MARKERS), 1)]
+    return rows[:: max(-(-len(rows) // limit), 1)]
 
 
 def marker_blocks(view: GenotypeView, markers: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -72,7 +82,7 @@ def marker_blocks(view: GenotypeView, markers: np.ndarray) -> Iterator[tuple[np.
 
 
 @dataclass(frozen=True)
-class _Census:
+class Census:
     """For each sample, its calls with one and with two effect alleles, and their numbers under Hardy-Weinberg."""
 
     ones: np.ndarray
@@ -81,7 +91,7 @@ class _Census:
     expected_twos: np.ndarray
 
     @classmethod
-    def of(cls, view: GenotypeView, markers: np.ndarray) -> "_Census":
+    def of(cls, view: GenotypeView, markers: np.ndarray) -> "Census":
         totals = np.zeros((4, len(view.slots)))
         for _, block in marker_blocks(view, markers):
             codes = calls.hard_calls(block, view.slots)
@@ -99,12 +109,16 @@ class _Census:
         expected = self.expected_twos[members].sum()
         return expected >= _ENOUGH_CALLS and self.twos[members].sum() < 0.02 * expected
 
+    def look_male(self, members: np.ndarray) -> bool:
+        """As a group, whether their calls are 0 or 2, or 0 or 1."""
+        return self.heterozygosity(members) < HAPLOID_BELOW or self.lacks_twos(members)
+
     def haploid(self, sex: np.ndarray) -> np.ndarray:
         """Males, but for those who are plainly diploid, and those of unknown sex who are plainly haploid."""
-        diploid = (self.ones > _DIPLOID_ABOVE * self.expected_ones) & (self.ones > 5)
-        inferred = (sex == 0) & self.can_tell & (self.ones < _HAPLOID_BELOW * self.expected_ones)
+        diploid = (self.ones > DIPLOID_ABOVE * self.expected_ones) & (self.ones > 5)
+        inferred = (sex == 0) & self.can_tell & (self.ones < HAPLOID_BELOW * self.expected_ones)
         # A few with more than some errors' worth are only the least heterozygous of many diploid samples.
-        by_chance = self.heterozygosity(inferred) > _HAPLOID_BELOW / 2 and inferred.sum() < 0.1 * np.sum(sex == 0)
+        by_chance = self.heterozygosity(inferred) > HAPLOID_BELOW / 2 and inferred.sum() < 0.1 * np.sum(sex == 0)
         return (sex == MALE) & ~diploid | inferred & (not by_chance)
 
     @property
@@ -128,17 +142,18 @@ class Ploidy:
     @classmethod
     def of(cls, store: Store, view: GenotypeView, sex: np.ndarray, par: Sequence[str]) -> "Ploidy | None":
         """None if X is diploid in males too."""
+        sex = _the_right_way_round(store, view, sex)
         rows, males = _rows_outside_par(store, view, sex, par), sex == MALE
         if not len(rows):
             return None
-        markers = _common(store, rows)
-        census = _Census.of(view, markers)
+        markers = common_rows(store, rows)
+        census = Census.of(view, markers)
         if halved := census.lacks_twos(males):
             log.warning("On X the males' calls are 0 or 1, never 2. They are taken as haploid, and doubled.")
-        elif census.heterozygosity(males) > _DIPLOID_ABOVE:
+        elif census.heterozygosity(males) > DIPLOID_ABOVE:
             log.warning(
                 "Males are heterozygous on X about as often as females, so X is tested like an autosome. Check the "
-                "sexes in the genotype files, and --par."
+                "sexes, and --par. If the species is not human, give --autosomes."
             )
             return None
         haploid = males if halved else census.haploid(sex)
@@ -170,16 +185,31 @@ def _mask(view: GenotypeView, haploid: np.ndarray) -> np.ndarray:
     return calls.pack(members) if view.encoding == "packed" else members
 
 
+def _the_right_way_round(store: Store, view: GenotypeView, sex: np.ndarray) -> np.ndarray:
+    """Numbers do not say which sex is which, and the calls do."""
+    if not ((sex == MALE).any() and (sex == FEMALE).any()):
+        return sex
+    rows, positions = x_rows(store)
+    rows = rows[~_within(positions, pseudoautosomal_ranges(list(PSEUDOAUTOSOMAL)))]
+    census = Census.of(view, common_rows(store, rows, _MARKERS // 8))
+    if not census.look_male(sex == FEMALE) or census.look_male(sex == MALE):
+        return sex
+    if not census.heterozygosity(sex == MALE) > DIPLOID_ABOVE:
+        return sex
+    log.warning("Those taken for females have one copy of X and the males two, so the codes of sex are exchanged.")
+    return np.select([sex == MALE, sex == FEMALE], [FEMALE, MALE])
+
+
 def _rows_outside_par(store: Store, view: GenotypeView, sex: np.ndarray, par: Sequence[str]) -> np.ndarray:
     """Unless told, and unless the files set them apart, take those parts of the human regions that the calls allow."""
     rows, positions = x_rows(store)
-    if par or any(find_contig(name, store.variants.contigs) is not None for name in ("XY", "PAR1", "PAR2")):
+    is_human = store.variants.autosomes in (None, HUMAN_AUTOSOMES)
+    if par or not is_human or {"XY", "PAR1", "PAR2"}.intersection(_meanings(store)):
         return rows[~_within(positions, pseudoautosomal_ranges(par))]
-    males = sex == MALE if (sex == MALE).any() else _Census.of(view, _common(store, rows)).haploid(sex)
+    males = sex == MALE if (sex == MALE).any() else Census.of(view, common_rows(store, rows)).haploid(sex)
 
     def is_haploid(here: np.ndarray) -> bool:
-        census = _Census.of(view, _common(store, rows[here]))
-        return census.heterozygosity(males) < _HAPLOID_BELOW or census.lacks_twos(males)
+        return Census.of(view, common_rows(store, rows[here])).look_male(males)
 
     older, newer = (_within(positions, PSEUDOAUTOSOMAL[build]) for build in ("grch37", "grch38"))
     if is_haploid(older & newer):
@@ -193,13 +223,16 @@ def _rows_outside_par(store: Store, view: GenotypeView, sex: np.ndarray, par: Se
     return rows[~inside]
 
 
-def _report(census: _Census, sex: np.ndarray, haploid: np.ndarray, halved: bool) -> None:
+def _report(census: Census, sex: np.ndarray, haploid: np.ndarray, halved: bool) -> None:
     log.info("Chromosome X: %s of %s samples are haploid.", f"{haploid.sum():,}", f"{len(sex):,}")
-    if unknown := np.count_nonzero((sex == 0) & ~census.can_tell):
+    advice = "They count as diploid, so X's frequencies and p-values may be off. Give sex as a covariate."
+    if unknown := np.count_nonzero((sex == 0) & (halved | ~census.can_tell)):
+        log.warning("The sex of %s samples is unknown, and their calls on X do not tell it. %s", f"{unknown:,}", advice)
+    elif not haploid.any() and (unknown := np.count_nonzero(sex == 0)):
         log.warning(
-            "%s samples have no sex in the genotype files, and too few calls on X to infer it. They count as diploid, "
-            "so X's p-values may be off. Give sex as a covariate with the values male and female.",
-            f"{unknown:,}",
+            "The sex of %s samples is unknown, and none has the calls of a male coded 0 or 2 on X. %s If the "
+            "chromosome is an autosome, give --autosomes.",
+            *(f"{unknown:,}", advice),
         )
     if wrong := np.count_nonzero((sex == MALE) & ~haploid):
         log.warning("%s males are heterozygous on X like females, and count as diploid. Check their sex.", f"{wrong:,}")

@@ -45,7 +45,7 @@ class Scorer:
         self.reader = reader or GenotypeReader(store, place_samples(model.samples, store), list(self._subsets), ploidy)
         self.view, self.loco_of_contig = self.reader.view, np.zeros(len(store.variants.contigs), np.int64)
         for name, loco_group in zip(model.loco_contigs, model.loco_groups, strict=True):
-            if (contig := find_contig(name, store.variants.contigs)) is not None:
+            if (contig := find_contig(name, store.variants.contigs, store.variants.autosomes)) is not None:
                 self.loco_of_contig[contig] = loco_group
         self.__setstate__({})
 

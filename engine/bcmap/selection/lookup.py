@@ -29,14 +29,14 @@ def contig_codes(table: VariantTable, regions: Iterable[Region]) -> dict[tuple[s
     return {
         (name, accession): table.contigs.index(accession)
         if accession and accession in table.contigs
-        else find_contig(name, table.contigs)
+        else find_contig(name, table.contigs, table.autosomes)
         for name, accession in {(region.contig, region.accession) for region in regions}
     }
 
 
 def parts_of_x(table: VariantTable) -> list[int]:
     """The codes of X and of the contigs that PLINK moves its pseudo-autosomal regions to, keeping their positions."""
-    codes = (find_contig(name, table.contigs) for name in ("X", "XY", "PAR1", "PAR2"))
+    codes = (find_contig(name, table.contigs, table.autosomes) for name in ("X", "XY", "PAR1", "PAR2"))
     return list(dict.fromkeys(code for code in codes if code is not None))
 
 
@@ -266,7 +266,7 @@ def _placed(table: VariantTable, names: pa.Array) -> tuple[np.ndarray, pa.Struct
     parsed = pc.extract_regex(names, _PLACED)
     places, parsed = np.flatnonzero(parsed.is_valid()), parsed.drop_null()
     merged, spelled = _merged_contigs(table), parsed.field("contig").dictionary_encode()
-    codes = [find_contig(name, table.contigs) for name in spelled.dictionary.to_pylist()]
+    codes = [find_contig(name, table.contigs, table.autosomes) for name in spelled.dictionary.to_pylist()]
     contigs = np.array([-1 if code is None else merged[code] for code in codes], np.int64)[spelled.indices.to_numpy()]
     return places, parsed, (contigs << _POSITION_BITS) + parsed.field("position").cast(pa.int64()).to_numpy()
 

@@ -55,7 +55,7 @@ def select_variants(table: VariantTable, tests: Tests, encoding: str | None) -> 
         regions["--region"].append(region)
     for option, listed in regions.items():
         for region in listed:
-            if find_contig(region.contig, table.contigs) is None:
+            if find_contig(region.contig, table.contigs, table.autosomes) is None:
                 raise InputError(
                     f"{option}: no chromosome {region.contig!r}. The genotypes have {contig_examples(table)}."
                 )

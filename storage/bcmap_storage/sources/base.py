@@ -66,7 +66,10 @@ class Variants:
 
 
 class GenotypeSource(Protocol):
-    """Genotypes that can be read by ranges of variants, in any order, from several threads or processes."""
+    """Genotypes that can be read by ranges of variants, in any order, from several threads or processes.
+
+    A source whose files say how many autosomes the species has gives that as `autosomes`.
+    """
 
     @property
     def description(self) -> str:

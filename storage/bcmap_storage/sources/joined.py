@@ -39,6 +39,14 @@ class JoinedSource:
     def encoding(self) -> calls.Encoding:
         return "dosage" if any(part.encoding == "dosage" for part in self.parts) else "packed"
 
+    @property
+    def autosomes(self) -> int | None:
+        stated = {count: part for part in self.parts if (count := getattr(part, "autosomes", None))}
+        if len(stated) > 1:
+            counts = " and ".join(f"{count} in {part.description}" for count, part in stated.items())
+            raise InputError(f"The ##chrSet lines disagree on the number of autosomes: {counts}. Give --autosomes.")
+        return next(iter(stated), None)
+
     def _pieces(self, start: int, stop: int) -> Iterator[tuple[int, int, int]]:
         for index, (first, last) in enumerate(zip(self._starts, self._starts[1:], strict=False)):
             if max(start, first) < min(stop, last):

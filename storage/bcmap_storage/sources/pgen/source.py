@@ -14,7 +14,7 @@ from bcmap_storage.locations import Location, input_file
 from bcmap_storage.sources.base import Samples, Variants
 from bcmap_storage.sources.pgen import records
 from bcmap_storage.sources.pgen.header import BLOCK_RECORDS, PgenHeader
-from bcmap_storage.sources.pgen.variants import Pvar
+from bcmap_storage.sources.pgen.variants import Pvar, autosomes_in_header
 from bcmap_storage.sources.plink import companion
 from bcmap_storage.sources.sample_files import check_count, read_psam
 
@@ -64,6 +64,10 @@ class PgenSource:
     @property
     def description(self) -> str:
         return str(self.header.location)
+
+    @property
+    def autosomes(self) -> int | None:
+        return autosomes_in_header(self.pvar)
 
     @cached_property
     def _table(self) -> Pvar:

@@ -7,8 +7,9 @@ import threading
 import weakref
 from array import array
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator
-from itertools import chain, islice
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import closing
+from itertools import chain, islice, takewhile
 from typing import Any, BinaryIO, cast
 
 import numpy as np
@@ -16,6 +17,7 @@ import pyarrow as pa
 from isal import isal_zlib
 
 from bcmap_storage.errors import InputError
+from bcmap_storage.genotypes.contigs import declared_autosomes
 from bcmap_storage.locations import Location
 from bcmap_storage.sources.base import Variants
 from bcmap_storage.sources.pgen.plain_lines import Sites, plain_sites
@@ -85,8 +87,18 @@ def _joined(rows: list[VariantRow]) -> Sites:
     return Sites("\n".join(contig), "\n".join(name), np.array(position), "\n".join(alternatives), "\n".join(reference))
 
 
+def autosomes_in_header(location: Location) -> int | None:
+    with closing(_lines(location)) as lines:
+        header = takewhile(lambda line: line.startswith("##") or not line.strip(), (line for _, line in lines))
+        return next(filter(None, map(declared_autosomes, header)), None)
+
+
+def _lines(location: Location) -> Generator[tuple[int, str], None, None]:
+    yield from numbered_lines(_Unzstd(location) if location.read(0, 4) == _ZSTD_MAGIC else location)
+
+
 def _sites(location: Location) -> Iterator[Sites]:
-    lines = numbered_lines(_Unzstd(location) if location.read(0, 4) == _ZSTD_MAGIC else location)
+    lines = _lines(location)
     for number, line in lines:
         fields = [field.upper().removeprefix("#") for field in _fields(line)]
         if "CHROM" in fields and not line.startswith("##"):

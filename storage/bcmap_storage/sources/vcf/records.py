@@ -3,13 +3,14 @@
 import re
 import struct
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from bcmap_storage.errors import InputError
+from bcmap_storage.genotypes.contigs import declared_autosomes
 from bcmap_storage.sources.vcf.calls import FIELDS, MAX_ALTS
 from bcmap_storage.sources.vcf.stream import Cursor
 
@@ -53,11 +54,19 @@ def _checked(record: Record) -> Record:
 
 @dataclass(frozen=True)
 class Layout:
-    """`first_number` is the number of the first line or record after the header."""
+    """`first_number` is the number of the first line or record after the header.
+
+    `origin` has the header's lines that name the program which wrote the file, and the species' chromosomes.
+    """
 
     names: list[str]
     first_number: int
+    origin: tuple[str, ...] = field(default=(), kw_only=True)
     unit: ClassVar[str]
+
+    @property
+    def autosomes(self) -> int | None:
+        return next(filter(None, map(declared_autosomes, self.origin)), None)
 
     @property
     def record_limit(self) -> int:
@@ -174,7 +183,7 @@ def _keys(column: bytes) -> tuple[str, ...]:
     keys = tuple(column.decode(errors="replace").split(":"))
     if len(keys) > MAX_FORMAT_KEYS:
         raise BadRecordError(f"FORMAT has {len(keys):,} keys; the limit is {MAX_FORMAT_KEYS}")
-    if any(keys.count(field) > 1 for field in FIELDS):
+    if any(keys.count(key) > 1 for key in FIELDS):
         raise BadRecordError(f"FORMAT {':'.join(keys)} repeats a key")
     return keys
 
@@ -268,18 +277,25 @@ def read_header(cursor: Cursor, description: str) -> Layout:
             raise InputError(f"{description}: the BCF header is damaged or cut short.")
         lines = text.rstrip(b"\0\n").split(b"\n")
         contigs, strings = _dictionary(lines, b"contig", []), _dictionary(lines, b"FILTER|INFO|FORMAT", ["PASS"])
-        return BinaryLayout(_sample_names(lines[-1], description), 1, start + text, contigs, strings)
+        return BinaryLayout(
+            _sample_names(lines[-1], description), 1, start + text, contigs, strings, origin=_origin(lines)
+        )
     if not (start := start.removeprefix(b"\xef\xbb\xbf")).startswith(b"#"):
         raise InputError(f"{description}: neither BCF 2 nor VCF, which is UTF-8 text that starts with ##fileformat.")
-    line, number = start + cursor.line(MAX_HEADER_BYTES), 1
+    line, number, origin = start + cursor.line(MAX_HEADER_BYTES), 1, tuple[str, ...]()
     while line.endswith(b"\n") and (line.startswith(b"##") or line.isspace()):
+        origin += _origin([line])
         line, number = cursor.line(MAX_HEADER_BYTES), number + 1
     if not line.endswith(b"\n"):
         raise InputError(
             f"{description}, line {number:,}: the header is cut short, ends its lines in bare carriage returns, or has "
             f"a line above the limit of {MAX_HEADER_BYTES:,} bytes."
         )
-    return TextLayout(_sample_names(line, f"{description}, line {number:,}"), number + 1)
+    return TextLayout(_sample_names(line, f"{description}, line {number:,}"), number + 1, origin=origin)
+
+
+def _origin(lines: list[bytes]) -> tuple[str, ...]:
+    return tuple(line.decode(errors="replace") for line in lines if line.startswith((b"##source=", b"##chrSet=")))
 
 
 def _sample_names(line: bytes, place: str) -> list[str]:

@@ -46,7 +46,7 @@ class VcfSource(SurveyedSource[Survey]):
         content = content_of(location)
         cursor = Cursor(content)
         layout = read_header(cursor, self.description)
-        self.samples = named_samples(self.description, layout.names)
+        self.samples, self.autosomes = named_samples(self.description, layout.names), layout.autosomes
         self.reading_cost = ReadingCost(work_bytes=2 * _HELD_BYTES + 200 * len(self.samples), gap=GAP_ROWS)
         self._file = VcfFile(self.description, content, layout, cursor.place)
         self._scales = HaploidScales(self.description)
