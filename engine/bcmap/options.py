@@ -109,8 +109,10 @@ class TableFormat(_Options):
 class GenotypeFormat(_Options):
     """How to read genotype files where they leave it open."""
 
-    vcf_field: Literal["auto", "GT", "DS", "GP"] = flag_field(
-        "auto", "What to read from VCF, BCF and VCF Zarr. auto prefers dosages.", choices=("auto", "GT", "DS", "GP")
+    vcf_field: Literal["auto", "GT", "DS", "HDS", "GP"] = flag_field(
+        "auto",
+        "What to read from VCF, BCF and VCF Zarr. auto prefers dosages.",
+        choices=("auto", "GT", "DS", "HDS", "GP"),
     )
     sample_file: Path | None = flag_field(None, "The .sample file of BGEN files, if it has another name than theirs.")
     autosomes: int | None = flag_field(

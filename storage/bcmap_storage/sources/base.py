@@ -19,7 +19,7 @@ _surveying = threading.Lock()
 
 @dataclass(frozen=True)
 class SourceOptions:
-    """What genotype files leave open. `vcf_field` is `auto`, `GT`, `DS` or `GP`."""
+    """What genotype files leave open. `vcf_field` is `auto`, `GT`, `DS`, `HDS` or `GP`."""
 
     vcf_field: str = "auto"
     sample_file: Location | None = None

@@ -202,3 +202,30 @@ def test_jasper_and_sets_on_x_are_centred_like_the_variant_test(x, scanned, tmp_
 def test_a_bad_region_is_refused(x, scanned, par):
     with pytest.raises(bcmap.InputError, match="--par"):
         scanned(x, par=par)
+
+
+@pytest.mark.parametrize(
+    ("name", "male", "female", "levels"),
+    [("sex", 1, 2, None), ("Sex_f31", 1, 0, None), ("is_female", 0, 1, None), ("gender", 0, 1, ("1", "2"))],
+)
+def test_numbers_under_a_name_for_sex_give_it_too(x, name, male, female, levels):
+    values, trait = np.where(x.samples.sex == 1, male, female) * 1.0, Trait("y", "quantitative", np.arange(N) * 1.0, "")
+    model, samples = bcmap.Model(genotypes="x", traits="y"), without_sex(x).samples
+    cohort = assemble(model, samples, [trait], [Covariate(name, values, levels)])
+    assert_array_equal(cohort.samples.sex, x.samples.sex[cohort.index])
+    assert not assemble(model, samples, [trait], [Covariate("essex", values, levels)]).samples.sex.any()
+
+
+@pytest.mark.parametrize("halved", [False, True])
+def test_the_calls_correct_exchanged_codes_of_sex(x, tmp_path, caplog, halved):
+    male, counts = x.samples.sex == 1, x.counts.copy()
+    counts[PAR:, male] /= 1 + halved
+    ploidy, _ = ploidy_of(replace(x, counts=counts, samples=replace(x.samples, sex=3 - x.samples.sex)), tmp_path)
+    assert_array_equal(ploidy.haploid, male)
+    assert ploidy.halved == halved
+    assert "codes of sex are exchanged" in caplog.text
+
+
+def test_halved_males_of_unknown_sex_get_a_warning(x, tmp_path, caplog):
+    ploidy_of(without_sex(replace(x, counts=x.counts / (1 + (x.samples.sex == 1)), encoding="dosage")), tmp_path)
+    assert f"The sex of {N} samples is unknown" in caplog.text

@@ -64,11 +64,11 @@ def test_a_field_that_is_only_declared(read):
 
 
 def test_records_and_calls_without_a_dosage(read, caplog):
-    lines = line("0/1 1/1 ./."), line("0/1 ./.:0.5 ./.:.", "GT:DS"), line("0,1,0 0,0,1 .", "GP"), line("1 2 3", "DP")
+    lines = line("0/1 1/1 ./."), line("0/1 0/0:0.5 ./.:.", "GT:DS"), line("0,1,0 0,0,1 .", "GP"), line("1 2 3", "DP")
     check(read(*lines), [[1, 2, nan], [1, 0.5, nan], [1, 2, nan], [nan] * 3])
     for outcome in ("their GP is used", "their GT is used", "their calls are missing"):
         assert f"1 records lack DS, so {outcome}" in caplog.text
-    check(read(*lines, field="GT"), [[1, 2, nan], [1, nan, nan], [nan] * 3, [nan] * 3])
+    check(read(*lines, field="GT"), [[1, 2, nan], [1, 0, nan], [nan] * 3, [nan] * 3])
 
 
 def test_dosages_of_several_alleles_and_slightly_out_of_range(read):
@@ -88,14 +88,14 @@ def test_probabilities(read):
 def test_haploid_dosages_take_their_scale_from_the_whole_chromosome(read, top):
     rare = line(f"0:{0.1 * top} 0/0:0.1 .:{0.4 * top}", "GT:DS", contig="X")
     common = line(f"1:{0.9 * top} 1/1:1.9 0:0", "GT:DS", contig="X")
-    source = read(line("0/0:0.1 0/1:1 .:0.5", "GT:DS"), *[rare] * 300, common)
+    source = read(line("0/0:0.1 0/1:1 .:0.5", "GT:DS"), *[rare] * 300, common, field="DS")
     assert_allclose(source.genotypes(1, 2) / 16384, [[0.2, 0.1, 0.8]], atol=1e-4)
     check(source, [[0.1, 1, 0.5], *[[0.2, 0.1, 0.8]] * 300, [1.8, 1.9, 0]])
 
 
 @pytest.mark.parametrize("top", [1, 2])
 def test_haploid_dosages_only_where_the_call_is_uncertain(read, top):
-    source = read(line(f"0 1 .:{0.7 * top} ./.:0.7", "GT:DS", contig="X"))
+    source = read(line(f"0 1 .:{0.7 * top} ./.:0.7", "GT:DS", contig="X"), field="DS")
     check(source, [[0, 2, 1.4, 0.7]])
 
 

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -14,6 +13,7 @@ from bcmap_storage.sources.memory.labels import SAMPLE_LABELS, pick, samples_of,
 from bcmap_storage.sources.memory.source import Counts, chunk_length, load
 from bcmap_storage.sources.vcf import calls as vcf_calls
 from bcmap_storage.sources.vcf.calls import BadCallError, Calls
+from bcmap_storage.sources.vcf.conventions import Conventions, rounds_dosages, spread
 
 log = logging.getLogger("bcmap.storage")
 
@@ -30,7 +30,9 @@ def dataset_counts(dataset: xr.Dataset, options: SourceOptions) -> Counts:
         )
     fields = vcf_calls.choose_fields(_DESCRIPTION, vcf_calls.requested_field(options), list(found))
     log.info("%s: reading %s.", _DESCRIPTION, found[fields[0]])
-    reader = _Reader(dataset, {field: found[field] for field in fields})
+    from_vcf = all(name == f"call_{field}" for field, name in found.items() if field != "GT")
+    masks = vcf_calls.requested_field(options) == "AUTO" and from_vcf and not rounds_dosages(str(dataset.attrs))
+    reader = _Reader(dataset, {field: found[field] for field in fields}, Conventions(_DESCRIPTION, masks))
     variants = variants_of(_DESCRIPTION, reader.labels, len(reader.site))
     if "DS" in fields and "GT" not in fields and any(map(vcf_calls.is_x, set(variants.contig))):
         vcf_calls.warn_of_unknown_ploidy(_DESCRIPTION)
@@ -58,15 +60,16 @@ def _contigs(dataset: xr.Dataset) -> np.ndarray:
 class _Reader:
     """Each ALT allele of a site is a variant. `site` gives each variant's, and `first` each site's first variant."""
 
-    def __init__(self, dataset: xr.Dataset, names: dict[str, str]) -> None:
-        ranks = {field: (2, 3) if field == "DS" else (3,) for field in names}
+    def __init__(self, dataset: xr.Dataset, names: dict[str, str], conventions: Conventions) -> None:
+        ranks = {field: (2, 3) if field in ("DS", "HDS") else (3,) for field in names}
         self.arrays = {field: _call_array(dataset, name, ranks[field]) for field, name in names.items()}
         masks = {field: f"{name}_mask" for field, name in names.items() if f"{name}_mask" in dataset}
         self._masks = {field: _call_array(dataset, name, (self.arrays[field].ndim,)) for field, name in masks.items()}
         self._derived = names.get("DS") == "call_dosage"
         along = {name: one for name, one in dataset.variables.items() if one.dims == ("samples",)}
         self.samples = samples_of(_DESCRIPTION, pick(along, SAMPLE_LABELS), dataset.sizes["samples"])
-        self._scales = vcf_calls.HaploidScales(_DESCRIPTION)
+        self._conventions = conventions
+        self._filters = dataset["call_FT"].variable.transpose("variants", "samples") if "call_FT" in dataset else None
 
         size, alleles = dataset.sizes["variants"], None
         self._contig = _contigs(dataset) if "variant_contig" in dataset else np.full(size, "1", object)
@@ -84,16 +87,17 @@ class _Reader:
         if alleles is not None:
             alt = np.arange(len(self.site)) - self._first[self.site] + 1
             self.labels |= {"effect allele": alleles[self.site, alt], "other allele": alleles[self.site, 0]}
+        if self._filters is not None or ("GT" in names and len(names) > 1 and conventions.masks):
+            conventions.count_masked(self, size * len(self.samples))
 
     def __call__(self, start: int, stop: int) -> np.ndarray:
         low, high = self.site[start], self.site[stop - 1] + 1
         offset, n_samples = self._first[low], len(self.samples)
         counts = np.empty((self._first[high] - offset, n_samples), np.float32)
         encoding: calls.Encoding = "packed" if list(self.arrays) == ["GT"] else "dosage"
-        haploid_top = partial(self._scales.top, records=self._calls_on)
         for sites, batch in self._batches(low, high):
             try:
-                for alt, rows in enumerate(vcf_calls.stored_rows(batch, encoding, haploid_top)):
+                for alt, rows in enumerate(self._conventions.rows(batch, encoding, self)):
                     values = calls.to_float(rows, n_samples)
                     if self._derived and batch.ds is not None:  # What its maker left out is not filled in from calls.
                         values[np.isnan(batch.ds[..., 0])] = np.nan
@@ -103,11 +107,16 @@ class _Reader:
                 raise InputError(f"{_DESCRIPTION}, {place}: {error}.") from None
         return counts[start - offset : stop - offset]
 
-    def _calls_on(self, contig: str) -> Iterator[Calls]:
+    def calls_on(self, contig: str) -> Iterator[Calls]:
         sites, step = np.flatnonzero(self._contig == contig), self._batch_sites
         for low in np.unique(sites // step) * step:
             batches = self._batches(low, min(low + step, len(self._contig)))
             yield from (batch for _, batch in batches if batch.contig == contig)
+
+    def sampled_calls(self, contig: str | None) -> Iterator[Calls]:
+        sites = np.arange(len(self._contig)) if contig is None else np.flatnonzero(self._contig == contig)
+        for low, high in spread(sites[0], sites[-1] + 1, len(self.samples)):
+            yield from (batch for _, batch in self._batches(low, high) if contig in (None, batch.contig))
 
     @property
     def _batch_sites(self) -> int:
@@ -116,6 +125,8 @@ class _Reader:
     def _batches(self, low: int, high: int) -> Iterator[tuple[np.ndarray, Calls]]:
         """The sites in a range, a few of one contig and number of alleles at a time."""
         values = {field.lower(): self._values(field, slice(low, high)) for field in self.arrays}
+        if self._filters is not None:
+            values["failed"] = vcf_calls.failed_calls(load(self._filters[low:high]))
         groups: dict[tuple[str, int], list[int]] = {}
         for row, kind in enumerate(zip(self._contig[low:high], self._n_alts[low:high].tolist(), strict=True)):
             groups.setdefault(kind, []).append(row)

@@ -1,8 +1,7 @@
-"""From the GT, DS and GP values of VCF records to counts of each ALT allele, whichever container held them."""
+"""From the GT, DS, HDS and GP values of VCF records to counts of each ALT allele, whichever container held them."""
 
 import logging
 import re
-import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -16,18 +15,19 @@ from bcmap_storage.sources.variant_rows import variants_of
 
 log = logging.getLogger("bcmap.storage")
 
-FIELDS = ("DS", "GP", "GT")  # Best first.
+FIELDS = ("DS", "HDS", "GP", "GT")  # Best first.
+KEYS = (*FIELDS, "FT")  # All of FORMAT that is read.
 ARRAY_NAMES = {  # Of each field in VCF Zarr and in sgkit's Datasets, best first.
     "DS": ("call_DS", "call_dosage"),
+    "HDS": ("call_HDS",),
     "GP": ("call_GP", "call_genotype_probability"),
     "GT": ("call_genotype",),
 }
 MAX_ALTS = 1000
 BATCH_CALLS = 1 << 18
 FILL = -2  # In GT, after a call's last allele. -1 is a missing allele.
-_SLACK = 0.05  # How far rounding may take a dosage or a probability out of its range.
-_ENOUGH_CARRIERS = 50
-_probing = threading.RLock()
+SLACK = 0.05  # How far rounding may take a dosage or a probability out of its range.
+_OTHER_DOSAGES = {"AP", "AP1", "AP2", "ADS", "EC", "DOS", "DOSAGE", "HAP1", "HAP2"}
 
 Site = tuple[str, int, str, str, Sequence[str]]
 """CHROM, POS, ID, REF and the ALT alleles, of which there is at least one: `.` if the record has none."""
@@ -43,18 +43,29 @@ class BadCallError(Exception):
 
 @dataclass(frozen=True)
 class Calls:
-    """Records of one contig with `n_alts` ALT alleles, which is 0 for `.`. Arrays are (records, samples, values)."""
+    """Records of one contig with `n_alts` ALT alleles, which is 0 for `.`. Arrays are (records, samples, values).
+
+    `failed` marks the calls whose FT names a filter, shape (records, samples). The samples start at `first_sample`.
+    """
 
     contig: str
     n_alts: int
     gt: np.ndarray | None = None
     ds: np.ndarray | None = None
     gp: np.ndarray | None = None
+    hds: np.ndarray | None = None
+    failed: np.ndarray | None = None
+    first_sample: int = 0
+
+
+def failed_calls(ft: np.ndarray) -> np.ndarray:
+    """From the texts of FT."""
+    return ~np.isin(ft, np.array(["PASS", ".", ""], "S" if ft.dtype.kind == "S" else None))
 
 
 def requested_field(options: SourceOptions) -> str:
     if (field := options.vcf_field.upper()) not in ("AUTO", *FIELDS):
-        raise InputError(f"--vcf-field is {options.vcf_field!r}; it must be auto, GT, DS or GP.")
+        raise InputError(f"--vcf-field is {options.vcf_field!r}; it must be auto, GT, DS, HDS or GP.")
     return field
 
 
@@ -67,7 +78,7 @@ def choose_fields(description: str, requested: str, present: Sequence[str]) -> t
     """The fields to read, best first. GT is among them, as it gives the ploidy and stands in for absent dosages."""
     found = tuple(field for field in FIELDS if field in present)
     if not found:
-        raise InputError(f"{description}: no record has GT, DS or GP, so there are no genotypes to read.")
+        raise InputError(f"{description}: no record has GT, DS or GP, nor HDS, so there are no genotypes to read.")
     if requested != "AUTO" and requested not in found:
         raise InputError(f"{description}: no record has {requested}. --vcf-field can be {' or '.join(found)}.")
     return tuple(field for field in found if requested in ("AUTO", field) or field == "GT")
@@ -98,6 +109,16 @@ def report_reading(description: str, field: str, n_records: int, n_split: int, n
     )
 
 
+def report_unused(description: str, fields: Sequence[str], present: Iterable[str]) -> None:
+    """`fields` are read, of the keys of FORMAT that are `present`."""
+    if not (unused := sorted(set(present) - {*fields, "FT"})):
+        return
+    if list(fields) == ["GT"] and (dosages := [key for key in unused if key.upper() in _OTHER_DOSAGES]):
+        message = "%s: hard calls are read, as dosages in %s cannot be. To use them, write them as DS, HDS or GP."
+        log.warning(message, description, ", ".join(dosages))
+    log.info("%s: not used, for genotypes or to filter them: %s.", description, ", ".join(unused))
+
+
 def is_x(contig: str) -> bool:
     return canonical_contig(contig) in ("X", "23")
 
@@ -110,52 +131,20 @@ def warn_of_unknown_ploidy(description: str) -> None:
     )
 
 
-class HaploidScales:
-    """Whether haploid DS runs to 1 or to 2. Writers differ, and one record need not show it, so a contig decides."""
-
-    def __init__(self, description: str) -> None:
-        self._description = description
-        self._tops: dict[str, int] = {}
-
-    def top(self, contig: str, records: Callable[[str], Iterable[Calls]]) -> int:
-        if contig not in self._tops:
-            with _probing:
-                if contig not in self._tops:
-                    self._tops[contig] = self._probe(contig, records(contig))
-        return self._tops[contig]
-
-    def _probe(self, contig: str, records: Iterable[Calls]) -> int:
-        """A GT of `.` may be diploid too, so those calls count only where no called one tells."""
-        has_haploids, called_high, uncalled_high, carriers = False, False, False, 0
-        for batch in records:
-            if batch.gt is None or batch.ds is None:
-                continue
-            haploid, allele, high = _haploid(batch.gt), batch.gt[..., 0], (batch.ds > 1 + _SLACK).any(axis=2)
-            has_haploids |= bool((haploid & (allele >= 0)).any())
-            called_high |= bool((haploid & (allele >= 0) & high).any())
-            uncalled_high |= bool((haploid & (allele < 0) & high).any())
-            carriers += int(np.count_nonzero(haploid & (allele > 0) & ~np.isnan(batch.ds[..., 0])))
-            if called_high or carriers >= _ENOUGH_CARRIERS:
-                break
-        if not has_haploids:
-            return 2
-        top = 2 if called_high or (uncalled_high and not carriers) else 1
-        log.info("%s: haploid DS on %s runs from 0 to %d, and is stored as 0 to 2.", self._description, contig, top)
-        return top
-
-
 def missing_rows(n_rows: int, n_samples: int, encoding: calls.Encoding) -> np.ndarray:
     return np.repeat(calls.from_float(np.full((1, n_samples), np.nan), encoding), n_rows, axis=0)
 
 
 def stored_rows(batch: Calls, encoding: calls.Encoding, haploid_top: Callable[[str], int]) -> Iterator[np.ndarray]:
-    """For each ALT in turn, the records' rows. A call takes its value from the first of DS, GP and GT that has one."""
+    """For each ALT in turn, the records' rows. A call takes its value from the first of `FIELDS` that has one."""
     gt = None if batch.gt is None else _diploid(batch.gt, batch.n_alts)
     if encoding == "packed":
         assert gt is not None
         yield from (calls.pack(_codes(gt, alt)) for alt in range(1, max(batch.n_alts, 1) + 1))
         return
     dosages = None if batch.ds is None else _dosages(batch, batch.ds, haploid_top)
+    if batch.hds is not None and (dosages is None or np.isnan(dosages).any()):
+        dosages = _filled(dosages, _haplotype_sums(batch.hds, batch.n_alts))
     if batch.gp is not None and (dosages is None or np.isnan(dosages).any()):
         dosages = _filled(dosages, _expected_counts(batch.gp, batch.n_alts))
     for alt in range(max(batch.n_alts, 1)):
@@ -179,7 +168,7 @@ def _refuse(bad: np.ndarray, values: np.ndarray, cause: str) -> None:
         raise BadCallError(record, sample, cause.format(re.sub(r"(,\.)+$", "", shown)))
 
 
-def _haploid(gt: np.ndarray) -> np.ndarray:
+def is_haploid(gt: np.ndarray) -> np.ndarray:
     return gt[..., 1] == FILL if gt.shape[2] > 1 else np.ones(gt.shape[:2], bool)
 
 
@@ -203,14 +192,26 @@ def _dosages(batch: Calls, ds: np.ndarray, haploid_top: Callable[[str], int]) ->
         cause = f"DS is {{}}, where {width} ALT alleles need one value each. --vcf-field GT reads the calls instead"
         _refuse((given != 0) & (given != width) | ~np.isnan(ds[..., width:]).all(axis=2), ds, cause)
         ds = _widened(ds, width)
-    _refuse((ds < -_SLACK) | (ds > (2 if batch.n_alts else 0) + _SLACK), ds, "DS is {}, which is no count of ALT")
+    _refuse((ds < -SLACK) | (ds > (2 if batch.n_alts else 0) + SLACK), ds, "DS is {}, which is no count of ALT")
     if batch.gt is not None:
-        haploid = _haploid(batch.gt)[..., None] & ~np.isnan(ds)
+        haploid = is_haploid(batch.gt)[..., None] & ~np.isnan(ds)
         if haploid.any() and haploid_top(batch.contig) == 1:
-            high = haploid & (ds > 1 + _SLACK)
+            high = haploid & (ds > 1 + SLACK)
             _refuse(high & (batch.gt[..., :1] >= 0), ds, "haploid DS is {}, but runs to 1 earlier on this chromosome")
             ds = np.where(haploid & ~high, 2 * ds, ds)
     return np.clip(ds, 0, 2)
+
+
+def _haplotype_sums(hds: np.ndarray, n_alts: int) -> np.ndarray:
+    """minimac's HDS has a dosage for each haplotype, so their number gives a call's ploidy."""
+    given = ~np.isnan(hds)
+    _refuse(
+        given[..., 2 if n_alts < 2 else 0 :], hds, "HDS is {}, but is read only for one ALT and up to two haplotypes"
+    )
+    _refuse((hds < -SLACK) | (hds > min(n_alts, 1) + SLACK), hds, "HDS is {}, which is no haplotype's count of ALT")
+    first, second = np.moveaxis(_widened(hds, 2), 2, 0)
+    sums = np.clip(first + np.where(np.isnan(second), first, second), 0, 2)
+    return np.repeat(sums[..., None], max(n_alts, 1), axis=2)
 
 
 def _widened(values: np.ndarray, width: int) -> np.ndarray:
@@ -232,11 +233,11 @@ def _expected_counts(gp: np.ndarray, n_alts: int) -> np.ndarray:
         f"GP is {{}}, where a diploid call has {n_pairs} values and a haploid one {n_alts + 1}",
     )
     values = np.where(absent, np.float32(0), values)
-    phred, negative = values.max(axis=0) > 1 + _SLACK, values.min(axis=0) < -_SLACK
+    phred, negative = values.max(axis=0) > 1 + SLACK, values.min(axis=0) < -SLACK
     if phred.any():
         values = np.where(phred & ~absent, 10 ** (np.abs(values) / -10), values)
     total = values.sum(axis=0)
-    odd = negative | np.where(phred, np.abs(total - 1) > 0.3, total > 1 + 2 * _SLACK)
+    odd = negative | np.where(phred, np.abs(total - 1) > 0.3, total > 1 + 2 * SLACK)
     _refuse(odd, gp, "GP is {}, which adds up to one neither as probabilities nor as phred scores")
     counts = np.zeros((*total.shape, alleles.shape[1]), np.float32)
     if len(values) >= n_pairs:

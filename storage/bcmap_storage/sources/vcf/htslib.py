@@ -12,7 +12,7 @@ import numpy as np
 
 from bcmap_storage.errors import InputError
 from bcmap_storage.sources.staging import required, temporary_space
-from bcmap_storage.sources.vcf.calls import BATCH_CALLS, Calls
+from bcmap_storage.sources.vcf.calls import BATCH_CALLS, Calls, failed_calls
 from bcmap_storage.sources.vcf.records import BadRecordError, Record
 from bcmap_storage.sources.vcf.survey import VcfFile
 
@@ -29,6 +29,7 @@ class Entry(NamedTuple):
 class Decoder:
     def __init__(self, file: VcfFile, fields: tuple[str, ...], header: bytes) -> None:
         self._file, self._fields, self._header = file, fields, header
+        self._keys = (*fields, "FT")
 
     def batches(self, entries: list[Entry]) -> Iterator[tuple[list[Entry], Calls]]:
         """Records of the same shape together. Those that have none of the fields are left out."""
@@ -41,9 +42,9 @@ class Decoder:
             if (held := held + len(self._file.layout.names)) >= BATCH_CALLS or entry is entries[-1]:
                 for (contig, n_alts, *_), group in groups.items():
                     columns = zip(*(values for _, values in group), strict=True)
-                    gt, ds, gp = (None if column[0] is None else np.stack(column) for column in columns)
+                    gt, *others = (None if column[0] is None else np.stack(column) for column in columns)
                     # cyvcf2 puts the phase after the alleles.
-                    batch = Calls(contig, n_alts, None if gt is None else gt[..., :-1], ds, gp)
+                    batch = Calls(contig, n_alts, None if gt is None else gt[..., :-1], *others)
                     yield [entry for entry, _ in group], batch
                 groups, held = {}, 0
 
@@ -54,7 +55,7 @@ class Decoder:
             copy.write(self._header)
             for entry in entries:
                 try:
-                    copy.writelines(self._file.layout.for_htslib(entry.data, self._fields))
+                    copy.writelines(self._file.layout.for_htslib(entry.data, self._keys))
                 except BadRecordError as error:
                     raise self._file.error(entry.number, error, entry.record) from None
             copy.flush()
@@ -72,10 +73,17 @@ class Decoder:
                     yield entry, values
 
     def _values(self, variant: Any, keys: tuple[str, ...]) -> list[np.ndarray | None]:
-        has_gt, has_ds, has_gp = (field in keys and field in self._fields for field in ("GT", "DS", "GP"))
+        """In the order of the fields of `Calls`."""
+        has_gt, has_ds, has_gp, has_hds = (key in keys and key in self._fields for key in ("GT", "DS", "GP", "HDS"))
         ds = _numbers(variant.format("DS")) if has_ds else None
-        needs_gp = has_gp and (ds is None or np.isnan(ds).any())
-        return [variant.genotype.array() if has_gt else None, ds, _numbers(variant.format("GP")) if needs_gp else None]
+        lacking = ds is None or np.isnan(ds).any()
+        return [
+            variant.genotype.array() if has_gt else None,
+            ds,
+            _numbers(variant.format("GP")) if has_gp and lacking else None,
+            _numbers(variant.format("HDS")) if has_hds and lacking else None,
+            failed_calls(variant.format("FT")) if "FT" in keys else None,
+        ]
 
 
 def _numbers(values: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 
 from bcmap_storage.errors import InputError
 from bcmap_storage.genotypes.contigs import declared_autosomes
-from bcmap_storage.sources.vcf.calls import FIELDS, MAX_ALTS
+from bcmap_storage.sources.vcf.calls import FIELDS, KEYS, MAX_ALTS
 from bcmap_storage.sources.vcf.stream import Cursor
 
 MAX_HEADER_BYTES = 256 << 20
@@ -137,7 +137,9 @@ class TextLayout(Layout):
         return BadRecordError(f"{count:,} columns between tabs, where the header has {9 + len(self.names):,}")
 
     def htslib_header(self) -> bytes:
-        types = {"GT": "String", "DS": "Float", "GP": "Float"} | {f"X{i}": "String" for i in range(self.n_keys)}
+        types = dict.fromkeys(FIELDS, "Float") | dict.fromkeys(
+            ["GT", "FT", *map("X{}".format, range(self.n_keys))], "String"
+        )
         lines = (f'##FORMAT=<ID={key},Number=.,Type={kind},Description="">\n' for key, kind in types.items())
         columns = "\t".join([*_COLUMNS, *map(str, range(len(self.names)))])
         return f"##fileformat=VCFv4.4\n##contig=<ID=1>\n{''.join(lines)}{columns}\n".encode()
@@ -150,7 +152,11 @@ class TextLayout(Layout):
             raise BadRecordError("holds a zero byte; the file is damaged")
         columns = self._columns(data)[:9]
         yield _stand_in(columns[8], fields)
-        yield memoryview(data)[sum(map(len, columns)) + 9 :]
+        start = sum(map(len, columns)) + 9
+        if columns[8].startswith(b"GT") and _has_leading_phase(data, start):
+            yield data[start - 1 :].replace(b"\t|", b"\t").replace(b"\t/", b"\t")[1:]
+        else:
+            yield memoryview(data)[start:]
 
     def fault(self, data: bytes, fields: tuple[str, ...]) -> str:
         keys, *cells = data.rstrip(b"\r\n").split(b"\t")[8:]
@@ -158,9 +164,19 @@ class TextLayout(Layout):
             if len(values := cell.split(b":")) > len(_keys(keys)):
                 return f"sample {name!r} has {len(values)} values where FORMAT has {len(_keys(keys))}"
             for key, value in zip(_keys(keys), values, strict=False):
-                if key in fields and not re.fullmatch(_SYNTAX.get(key, _SYNTAX["DS"]), value, re.IGNORECASE):
+                if (
+                    key in fields
+                    and key != "FT"
+                    and not re.fullmatch(_SYNTAX.get(key, _SYNTAX["DS"]), value, re.IGNORECASE)
+                ):
                     return f"sample {name!r} has {value[:40].decode(errors='replace')!r} for {key}"
         return super().fault(data, fields)
+
+
+def _has_leading_phase(data: bytes, start: int) -> bool:
+    """VCF 4.4 allows `|0|1`, which not every htslib reads."""
+    cells = np.frombuffer(data, np.uint8, offset=start - 1)
+    return bool(((cells[:-1] == 9) & ((cells[1:] == ord("|")) | (cells[1:] == ord("/")))).any())
 
 
 def _decoded(text: bytes) -> str:
@@ -183,7 +199,7 @@ def _keys(column: bytes) -> tuple[str, ...]:
     keys = tuple(column.decode(errors="replace").split(":"))
     if len(keys) > MAX_FORMAT_KEYS:
         raise BadRecordError(f"FORMAT has {len(keys):,} keys; the limit is {MAX_FORMAT_KEYS}")
-    if any(keys.count(key) > 1 for key in FIELDS):
+    if any(keys.count(key) > 1 for key in KEYS):
         raise BadRecordError(f"FORMAT {':'.join(keys)} repeats a key")
     return keys
 

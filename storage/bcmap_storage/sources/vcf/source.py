@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -15,13 +14,13 @@ from bcmap_storage.sources.staging import required
 from bcmap_storage.sources.vcf.calls import (
     BadCallError,
     Calls,
-    HaploidScales,
     choose_fields,
     missing_rows,
     named_samples,
+    report_unused,
     requested_field,
-    stored_rows,
 )
+from bcmap_storage.sources.vcf.conventions import Conventions, rounds_dosages, spread
 from bcmap_storage.sources.vcf.htslib import Decoder, Entry
 from bcmap_storage.sources.vcf.records import TextLayout, read_header
 from bcmap_storage.sources.vcf.stream import Cursor, Gzipped, content_of
@@ -49,7 +48,9 @@ class VcfSource(SurveyedSource[Survey]):
         self.samples, self.autosomes = named_samples(self.description, layout.names), layout.autosomes
         self.reading_cost = ReadingCost(work_bytes=2 * _HELD_BYTES + 200 * len(self.samples), gap=GAP_ROWS)
         self._file = VcfFile(self.description, content, layout, cursor.place)
-        self._scales = HaploidScales(self.description)
+        self._conventions = Conventions(
+            self.description, requested == "AUTO" and not rounds_dosages("".join(layout.origin))
+        )
 
     def survey(self) -> Survey:
         return Survey.of(self._file)
@@ -58,12 +59,16 @@ class VcfSource(SurveyedSource[Survey]):
         present = [key for keys in survey.formats for key in keys]
         self._fields = choose_fields(self.description, self._requested, present)
         survey.report(self.description, self._fields)
+        report_unused(self.description, self._fields, present)
         layout = self._file.layout
         if isinstance(layout, TextLayout):
             layout = replace(layout, n_keys=max(map(len, survey.formats)))
         self._decoder = Decoder(self._file, self._fields, layout.htslib_header())
         if isinstance(self._file.content, Gzipped):
             self._file.content.spooled()  # Here, for workers to share.
+        self._survey = survey
+        if "FT" in present or ("GT" in self._fields and len(self._fields) > 1):
+            self._conventions.count_masked(self, survey.formats.total() * len(self.samples))
         super().accept(survey)
 
     @property
@@ -81,11 +86,10 @@ class VcfSource(SurveyedSource[Survey]):
     def genotypes(self, start: int, stop: int) -> np.ndarray:
         encoding = self.encoding
         rows = missing_rows(stop - start, len(self.samples), encoding)
-        haploid_top = partial(self._scales.top, records=self._calls_on)
         for entries, batch in self._batches(start, stop):
             first = np.array([entry.row for entry in entries]) - start
             try:
-                for alt, values in enumerate(stored_rows(batch, encoding, haploid_top)):
+                for alt, values in enumerate(self._conventions.rows(batch, encoding, self)):
                     wanted = (first + alt >= 0) & (first + alt < len(rows))
                     rows[first[wanted] + alt] = values[wanted]
             except BadCallError as error:
@@ -93,15 +97,20 @@ class VcfSource(SurveyedSource[Survey]):
                 raise self._file.error(entry.number, cause, entry.record) from None
         return rows
 
-    def _calls_on(self, contig: str) -> Iterator[Calls]:
-        first, last = self.surveyed().contigs[contig]
+    def calls_on(self, contig: str) -> Iterator[Calls]:
+        first, last = self._survey.contigs[contig]
         for start in range(first, last, _PROBED_ROWS):
             batches = self._batches(start, min(start + _PROBED_ROWS, last))
             yield from (batch for _, batch in batches if batch.contig == contig)
 
+    def sampled_calls(self, contig: str | None) -> Iterator[Calls]:
+        first, last = (0, self._survey.page_rows[-1]) if contig is None else self._survey.contigs[contig]
+        for start, stop in spread(first, last, len(self.samples)):
+            yield from (batch for _, batch in self._batches(start, stop) if contig in (None, batch.contig))
+
     def _batches(self, start: int, stop: int) -> Iterator[tuple[list[Entry], Calls]]:
         """The records that have any of the rows from `start` to `stop`."""
-        marks = self.surveyed().marks
+        marks = self._survey.marks
         if not self._location.is_remote and self._location.stamp() != self._stamp:
             raise self._changed()
         row, key, offset, first_number = marks[np.searchsorted(marks[:, 0], start, "right") - 1].tolist()

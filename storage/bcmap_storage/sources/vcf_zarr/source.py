@@ -1,6 +1,8 @@
 """VCF Zarr stores, as bio2zarr and sgkit write them, read by the rules of VCF."""
 
+import json
 import math
+import re
 import weakref
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,12 +14,14 @@ import numpy as np
 from bcmap_storage.errors import InputError
 from bcmap_storage.fingerprint import fingerprint
 from bcmap_storage.genotypes import calls
+from bcmap_storage.genotypes.contigs import declared_autosomes
 from bcmap_storage.locations import Location
 from bcmap_storage.sources.base import ReadingCost, SourceOptions, SurveyedSource, Variants
 from bcmap_storage.sources.staging import temporary_space
 from bcmap_storage.sources.vcf import calls as vcf_calls
 from bcmap_storage.sources.vcf.calls import BadCallError, Calls
-from bcmap_storage.sources.vcf_zarr.arrays import StoredArray, has_array
+from bcmap_storage.sources.vcf.conventions import SAMPLED_CALLS, Conventions, rounds_dosages
+from bcmap_storage.sources.vcf_zarr.arrays import StoredArray, has_array, root_attributes
 from bcmap_storage.sources.vcf_zarr.bands import Bands, temporary_rows
 from bcmap_storage.sources.vcf_zarr.sites import Sites
 
@@ -61,8 +65,11 @@ class VcfZarrSource(SurveyedSource[_Survey]):
         self._arrays = {field: self._call_array(root / found[field], field) for field in fields}
         masks = {field: root / f"{found[field]}_mask" for field in fields if field != "GT"}
         self._masks = {field: StoredArray(mask, optional=True) for field, mask in masks.items() if has_array(mask)}
+        self._filters = StoredArray(root / "call_FT", optional=True) if has_array(root / "call_FT") else None
+        if self._filters and self._filters.shape != (self._sites.size, len(self.samples)):
+            raise InputError(f"{self._filters.location}: its shape {self._filters.shape} does not fit the calls.")
         self.encoding: calls.Encoding = "packed" if fields == ("GT",) else "dosage"
-        used = [ids, *self._sites.arrays, *self._arrays.values(), *self._masks.values()]
+        used = [ids, *self._sites.arrays, *self._arrays.values(), *self._masks.values(), *filter(None, [self._filters])]
         stamps = [fingerprint(list(array.stamps())) for array in used]
         self.fingerprint = fingerprint(root.name, fields, self._sites.contigs, stamps)
         rows, columns = self._arrays[fields[0]].inner_chunks[:2]
@@ -71,11 +78,22 @@ class VcfZarrSource(SurveyedSource[_Survey]):
         tile_calls = min(self._band, self._sites.size) * min(self._tile, len(self.samples))
         call_bytes = sum(math.prod(a.shape[2:]) * (1 if a.kind == "i" else 4) for a in self._arrays.values())
         self.reading_cost = ReadingCost(4 * self._band, 3 * tile_calls * call_bytes + (16 << 20))
-        self._scales = vcf_calls.HaploidScales(self.description)
+        self._root, self._keys = root, {name: field for field, name in found.items()}
+        attributes = json.dumps(root_attributes(root))
+        from_vcf = all(name == f"call_{field}" for field, name in found.items() if field != "GT")
+        self._conventions = Conventions(
+            self.description, requested == "AUTO" and from_vcf and not rounds_dosages(attributes)
+        )
+        stated = re.search(r"chrSet\W+(<[^>]*>)", attributes)
+        self.autosomes = stated and declared_autosomes(f"##chrSet={stated[1]}")
 
     def _call_array(self, location: Location, field: str) -> StoredArray:
         array, shape = StoredArray(location), (self._sites.size, len(self.samples))
-        if array.shape[:2] != shape or len(array.shape) not in ((2, 3) if field == "DS" else (3,)) or 0 in array.shape:
+        if (
+            array.shape[:2] != shape
+            or len(array.shape) not in ((2, 3) if field in ("DS", "HDS") else (3,))
+            or 0 in array.shape
+        ):
             raise InputError(f"{location}: its shape {array.shape} does not fit {shape} variants and samples.")
         if array.kind not in ("i" if field == "GT" else "if"):
             raise InputError(f"{location}: it does not hold signed {'integers' if field == 'GT' else 'numbers'}.")
@@ -97,6 +115,14 @@ class VcfZarrSource(SurveyedSource[_Survey]):
         has_x = any(vcf_calls.is_x(self._sites.contigs[code]) for code in np.unique(survey.contig))
         if has_x and "DS" in self._arrays and "GT" not in self._arrays:
             vcf_calls.warn_of_unknown_ploidy(self.description)
+        names = [
+            name for name in self._root.children() if re.fullmatch(r"call_(?!genotype_)\w+(?<!_mask)(?<!_fill)", name)
+        ]
+        present = [self._keys.get(name, name.removeprefix("call_")) for name in names]
+        vcf_calls.report_unused(self.description, list(self._arrays), present)
+        self._survey = survey
+        if self._filters or ("GT" in self._arrays and others):
+            self._conventions.count_masked(self, self._sites.size * len(self.samples))
         super().accept(survey)
 
     @cached_property
@@ -134,10 +160,9 @@ class VcfZarrSource(SurveyedSource[_Survey]):
         with temporary_space(self.description):
             shape = int(first_rows[-1]), -(-len(self.samples) // per_element)
             rows = temporary_rows(shape, calls.DTYPES[self.encoding])
-        haploid_top = partial(self._scales.top, records=self._calls_on)
         for members, sample, batch in self._batches(records):
             try:
-                for alt, values in enumerate(vcf_calls.stored_rows(batch, self.encoding, haploid_top)):
+                for alt, values in enumerate(self._conventions.rows(batch, self.encoding, self)):
                     column = sample // per_element
                     rows[first_rows[members] + alt, column : column + values.shape[1]] = values
             except BadCallError as error:
@@ -149,26 +174,39 @@ class VcfZarrSource(SurveyedSource[_Survey]):
                 ) from None
         return rows
 
-    def _calls_on(self, contig: str) -> Iterator[Calls]:
-        codes, code = self.surveyed().contig, self._sites.contigs.index(contig)
-        for records in self._sites.steps(self._band):
-            if (codes[records] == code).any():
-                yield from (batch for _, _, batch in self._batches(records) if batch.contig == contig)
+    def calls_on(self, contig: str) -> Iterator[Calls]:
+        return self._calls_in(self._bands_of(contig), contig)
+
+    def sampled_calls(self, contig: str | None) -> Iterator[Calls]:
+        bands = self._bands_of(contig)
+        step = -(-len(bands) // max(SAMPLED_CALLS // (self._band * len(self.samples)), 3))
+        return self._calls_in(bands[step // 2 :: step], contig)
+
+    def _bands_of(self, contig: str | None) -> list[slice]:
+        bands = self._sites.steps(self._band)
+        if contig is None:
+            return list(bands)
+        return [records for records in bands if self._sites.contigs.index(contig) in self._survey.contig[records]]
+
+    def _calls_in(self, bands: list[slice], contig: str | None) -> Iterator[Calls]:
+        return (batch for records in bands for _, _, batch in self._batches(records) if contig in (None, batch.contig))
 
     def _batches(self, records: slice) -> Iterator[tuple[np.ndarray, int, Calls]]:
         """The calls of a band, each with its records' places in the band and its first sample."""
-        survey = self.surveyed()
+        survey = self._survey
         kinds = np.column_stack([survey.contig[records], survey.n_alts[records]])
         groups = [(kind, np.flatnonzero((kinds == kind).all(axis=1))) for kind in np.unique(kinds, axis=0).tolist()]
         for sample in range(0, len(self.samples), self._tile):
             samples = slice(sample, min(sample + self._tile, len(self.samples)))
             gt, ds = (self._values(field, records, samples) for field in ("GT", "DS"))
-            gp = self._values("GP", records, samples) if ds is None or np.isnan(ds[..., 0]).any() else None
+            lacking = ds is None or np.isnan(ds[..., 0]).any()
+            gp, hds = (self._values(field, records, samples) if lacking else None for field in ("GP", "HDS"))
+            failed = self._filters and vcf_calls.failed_calls(self._filters.read(records, samples))
             step = max(vcf_calls.BATCH_CALLS // (samples.stop - sample), 1)
             for (code, n_alts), group in groups:
                 for members in np.split(group, range(step, len(group), step)):
-                    values = (None if array is None else array[members] for array in (gt, ds, gp))
-                    yield members, sample, Calls(self._sites.contigs[code], n_alts, *values)
+                    values = (None if array is None else array[members] for array in (gt, ds, gp, hds, failed))
+                    yield members, sample, Calls(self._sites.contigs[code], n_alts, *values, first_sample=sample)  # type: ignore[misc]
 
     def _values(self, field: str, records: slice, samples: slice) -> np.ndarray | None:
         if field not in self._arrays:
