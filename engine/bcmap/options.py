@@ -127,7 +127,7 @@ class GenotypeFormat(_Options):
 class Model(TableFormat, GenotypeFormat):
     """The data and the null model. Names are a sequence of strings, or one string with commas."""
 
-    genotypes: Data | Sequence[Path] = flag_field(MISSING, "A store, or genotype files (repeat, or quote a *).", list)
+    genotypes: Data | Sequence[Path] = flag_field(MISSING, "A store, or genotype files, or a pattern with *.", list)
     traits: Sequence[str] = flag_field(
         MISSING, "Traits to test, separated by commas; patterns such as 'ldl_*'; or all.", tuple
     )

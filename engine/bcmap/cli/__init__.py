@@ -5,6 +5,7 @@ import logging
 import sys
 
 from bcmap.cli.commands import app
+from bcmap.cli.flags import with_repeated_flag
 from bcmap.errors import BcmapError
 from bcmap.runtime.progress import console
 
@@ -26,7 +27,7 @@ def main() -> None:
     logging.getLogger("bcmap").setLevel(logging.INFO)
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     try:
-        app(prog_name="bcmap")
+        app(with_repeated_flag(sys.argv[1:], "--genotypes"), prog_name="bcmap")
     except (BcmapError, OSError) as error:
         _fail(str(error))
     except MemoryError as error:

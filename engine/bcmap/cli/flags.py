@@ -39,6 +39,18 @@ def _parameter(option: Field[Any], panel: str) -> inspect.Parameter:
     )
 
 
+def with_repeated_flag(arguments: list[str], name: str) -> list[str]:
+    """The flag before each of several values that follow it, as they do when a shell has expanded a pattern."""
+    repeated, is_open = list[str](), False
+    for previous, argument in zip(["", *arguments], arguments, strict=False):
+        if argument.startswith("-"):
+            is_open = argument.partition("=")[0] == name
+        elif is_open and previous != name:
+            repeated.append(name)
+        repeated.append(argument)
+    return repeated
+
+
 def with_options(**groups: Any) -> Callable[[Command], Command]:
     """Give a command the flags of each dataclass. It receives, under each keyword, a dict of the values given."""
 

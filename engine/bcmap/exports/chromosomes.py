@@ -15,7 +15,7 @@ class Genome(NamedTuple):
 
 
 def chromosome_numbers(genome: Genome) -> dict[str, str]:
-    """For the contigs that have one. In a species with more autosomes only the first 22 have: others would be misread."""
+    """For the contigs that have one. With more than 22 autosomes only the first 22 do: others would be misread."""
     count = genome.autosomes or assumed_autosomes(genome.contigs)
     numbers = {name: name for name in _HUMAN} | (_NUMBERS if count <= HUMAN_AUTOSOMES else {})
     meant = dict(zip(genome.contigs, meanings(genome.contigs, count), strict=True))

@@ -18,7 +18,7 @@ log = logging.getLogger("bcmap.storage")
 MAX_CORRELATION = 1.25
 """Of two people. It is 1 for twins, and missing calls can take an estimate a little beyond."""
 
-_ROUNDING = 1e-4
+ROUNDING = 1e-4
 _BYTES_PER_ENTRY = 128  # At the peak, while entries are sorted.
 _CHECK_EVERY = 1 << 18
 
@@ -84,8 +84,8 @@ class Entries:
         again = np.diff(key, prepend=-1) == 0
         repeated = again & (np.diff(ordered.first, prepend=-1) == 0)
         gap = again * np.abs(np.diff(ordered.value, prepend=0))
-        if (gap > _ROUNDING).any():
-            entry = (gap > _ROUNDING).argmax()
+        if (gap > ROUNDING).any():
+            entry = (gap > ROUNDING).argmax()
             cause = "The pair is listed twice" if repeated[entry] else "The matrix is not symmetric"
             raise InputError(
                 f"{ordered.about(entry, request)} differs from the {ordered.value[entry - 1]:g} on line "
@@ -103,7 +103,7 @@ class Entries:
         return result
 
     def _check_mirrored(self, mirrored: np.ndarray, request: Request) -> None:
-        alone = ~mirrored & ~self.on_diagonal & (np.abs(self.value) > _ROUNDING)
+        alone = ~mirrored & ~self.on_diagonal & (np.abs(self.value) > ROUNDING)
         if alone.any() and mirrored.any():
             problem = "is 0 in the other triangle. The matrix is not symmetric."
             raise InputError(f"{self.about(alone.argmax(), request)} {problem}")
@@ -138,6 +138,29 @@ TOO_LARGE = "is impossible: it is larger in size than their relationships with t
 
 def pair_name(request: Request, first: int, second: int) -> str:
     return f"{quote(request.name(first))} with {'itself' if first == second else quote(request.name(second))}"
+
+
+def check_row(
+    location: Location, request: Request, values: np.ndarray, others: np.ndarray, diagonal: np.ndarray
+) -> None:
+    """The row's own sample is the last of `others`."""
+    if not np.isfinite(values).all():
+        column, problem = int(np.flatnonzero(~np.isfinite(values))[-1]), NOT_FINITE
+    elif values[-1] <= 0:
+        column, problem = -1, NOT_POSITIVE
+    elif (large := np.abs(values) > MAX_CORRELATION * np.sqrt(diagonal * diagonal[-1])).any():
+        column, problem = int(large.argmax()), TOO_LARGE
+    else:
+        return
+    pair = pair_name(request, others[-1], others[column])
+    raise InputError(f"{location}: the value {values[column]:g} of {pair} {problem}")
+
+
+def checked_dense(location: Location, request: Request, matrix: np.ndarray) -> np.ndarray:
+    order, diagonal = np.arange(len(matrix)), matrix.diagonal()
+    for end in range(1, len(matrix) + 1):
+        check_row(location, request, matrix[end - 1, :end], order[:end], diagonal[:end])
+    return matrix
 
 
 def symmetric(pairs: sparse.csr_array, diagonal: np.ndarray) -> sparse.csr_array:

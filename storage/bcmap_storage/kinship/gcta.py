@@ -1,14 +1,15 @@
 """GCTA's matrices, whose rows are the lines of a `.grm.id` file.
 
 `.grm.bin` is the lower triangle with the diagonal, row by row, in little-endian float32. `.grm.sp` is text: a row and
-a column, counted from 0, and a value.
+a column, counted from 0, and a value. `.grm.gz` is the triangle as text: a row and a column, counted from 1, the
+number of markers, and a value.
 """
 
 import numpy as np
 from scipy import sparse
 
 from bcmap_storage.errors import InputError
-from bcmap_storage.kinship.entries import MAX_CORRELATION, NOT_FINITE, NOT_POSITIVE, TOO_LARGE, Collector, pair_name
+from bcmap_storage.kinship.entries import Collector, check_row, checked_dense
 from bcmap_storage.kinship.people import People, read_id_list, require_everyone
 from bcmap_storage.kinship.request import Request
 from bcmap_storage.kinship.rows import parse_index, parse_value, read_rows, wrong_width
@@ -30,7 +31,7 @@ def read_dense(location: Location, request: Request) -> np.ndarray:
             values = np.frombuffer(file.read(4 * (row + 1)), "<f4")[rows[: rank + 1]]
             others = places[: rank + 1]
             diagonal[rank] = values[-1]
-            _check_row(location, request, values, others, diagonal[: rank + 1])
+            check_row(location, request, values, others, diagonal[: rank + 1])
             matrix[places[rank], others] = matrix[others, places[rank]] = values
     matrix *= factor_from_diagonal(location, diagonal, request.scale)
     return matrix
@@ -55,8 +56,36 @@ def read_sparse(location: Location, request: Request) -> np.ndarray | sparse.csr
     return entries.among(positions).distinct(request).matrix(request, factor_from_entries(entries, request.scale))
 
 
+def is_listed_triangle(location: Location, encoding: str | None) -> bool:
+    fields = next(read_rows(location, encoding, 3), (0, []))[1]
+    return location.name.endswith((".grm", ".grm.gz")) and len(fields) == 4 and fields[:2] == ["1", "1"]
+
+
+def read_listed_triangle(location: Location, request: Request) -> np.ndarray:
+    people, positions = _people(location, request)
+    request.require_dense(location)
+    matrix, size, places = np.empty((request.n, request.n)), len(people), positions.tolist()
+    row = column = 0
+    for line, fields in read_rows(location, request.encoding, 4):
+        if len(fields) != 4:
+            raise wrong_width(location, (line, fields), "a .grm.gz file has 4 (row, column, markers, value)")
+        if (row, column) != tuple(parse_index(location, line, text, 1, size) for text in fields[:2]):
+            raise InputError(
+                f"{location}, line {line}: expected row {row + 1} and column {column + 1} of the triangle."
+            )
+        if (first := places[row]) >= 0 and (second := places[column]) >= 0:
+            matrix[first, second] = matrix[second, first] = parse_value(location, line, fields[3])
+        row, column = (row + 1, 0) if column == row else (row, column + 1)
+    if row < size:
+        raise InputError(
+            f"{location}: it has {row:,} whole rows, and {people.location} {size:,} samples. It is cut short."
+        )
+    matrix *= factor_from_diagonal(location, checked_dense(location, request, matrix).diagonal(), request.scale)
+    return matrix
+
+
 def _people(location: Location, request: Request) -> tuple[People, np.ndarray]:
-    stem = location.name.removesuffix(".gz").rpartition(".")[0]
+    stem = location.name.removesuffix(".gz").removesuffix(".bin").removesuffix(".sp")
     people = read_id_list(input_file(location.sibling(f"{stem}.id")), request.encoding)
     positions = people.positions(request)
     require_everyone(people, positions, request, "Compute the matrix with them")
@@ -76,19 +105,3 @@ def _check_size(location: Location, people: People) -> None:
             f"{location}: {size:,} bytes, but a float32 triangle of the {len(people):,} samples in {people.location} "
             f"has {expected:,}. {'It seems to be square or in double precision' if other_layout else cause}."
         )
-
-
-def _check_row(
-    location: Location, request: Request, values: np.ndarray, others: np.ndarray, diagonal: np.ndarray
-) -> None:
-    """The row's own sample is the last of `others`."""
-    if not np.isfinite(values).all():
-        column, problem = int(np.flatnonzero(~np.isfinite(values))[-1]), NOT_FINITE
-    elif values[-1] <= 0:
-        column, problem = -1, NOT_POSITIVE
-    elif (large := np.abs(values) > MAX_CORRELATION * np.sqrt(diagonal * diagonal[-1])).any():
-        column, problem = int(large.argmax()), TOO_LARGE
-    else:
-        return
-    pair = pair_name(request, others[-1], others[column])
-    raise InputError(f"{location}: the value {values[column]:g} of {pair} {problem}")

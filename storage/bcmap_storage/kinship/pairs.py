@@ -19,7 +19,7 @@ log = logging.getLogger("bcmap.storage")
 
 _VALUE_HEADINGS = {"a", "k", "grm", "value", "kinship", "relationship", "relatedness"}
 _EXPECTED = "a list of pairs has 3 (ID, ID, value)"
-_OTHER_FORMATS = ". Other formats are known by their names: .grm.bin, .grm.sp, .kin0, .mtx and .fam"
+_OTHER_FORMATS = ". Other formats are known by their names: .grm.bin, .grm.sp, .grm.gz, .kin0, .mtx and .fam"
 
 
 def read_pairs(location: Location, request: Request) -> np.ndarray | sparse.csr_array:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from bcmap_storage.errors import InputError
-from bcmap_storage.kinship import gcta, king, matrix_market, pairs, pedigree
+from bcmap_storage.kinship import gcta, king, matrix_market, pairs, pedigree, square
 from bcmap_storage.kinship.request import Request, Require, Scale
 from bcmap_storage.locations import Location, PathLike, input_file, locate
 from bcmap_storage.sources.base import Samples
@@ -43,7 +43,7 @@ def read_kinship(
     """
     location = _matrix_file(locate(path))
     request = Request(genotyped, np.arange(len(genotyped)) if analysed is None else analysed, scale, encoding, require)
-    matrix = _reader(location, encoding)(location, request)
+    matrix = _reader(location, request)(location, request)
     n_pairs = ((np.count_nonzero(matrix) if isinstance(matrix, np.ndarray) else matrix.nnz) - request.n) // 2
     if n_pairs:
         log.info("%s: %s pairs of the %s analysed samples are not 0.", location, f"{n_pairs:,}", f"{request.n:,}")
@@ -60,6 +60,7 @@ def _matrix_file(location: Location) -> Location:
         return input_file(location)
     stem = name.removesuffix(companion or ".grm")
     found = [file for suffix in (".grm.bin", ".grm.sp") if (file := location.sibling(stem + suffix)).is_file()]
+    found = found or [file for end in (".grm.gz", ".grm") if (file := location.sibling(stem + end)).is_file()][:1]
     if len(found) > 1:
         raise InputError(f"{location}: could mean {found[0]} or {found[1]}. Name one of them.")
     if companion and not found:
@@ -67,10 +68,15 @@ def _matrix_file(location: Location) -> Location:
     return input_file(found[0] if found else location)
 
 
-def _reader(location: Location, encoding: str | None) -> Reader:
+def _reader(location: Location, request: Request) -> Reader:
+    encoding = request.encoding
     for suffix, reader in _READERS.items():
         if location.name.lower().removesuffix(".gz").endswith(suffix):
             return reader
     if matrix_market.banner(location, encoding) is not None:
         return matrix_market.read_matrix_market
-    return king.read_king if king.has_king_header(location, encoding) else pairs.read_pairs
+    if king.has_king_header(location, encoding):
+        return king.read_king
+    if gcta.is_listed_triangle(location, encoding):
+        return gcta.read_listed_triangle
+    return square.read_square if square.is_square(location, request) else pairs.read_pairs

@@ -1,5 +1,6 @@
 """What the files that name variants have in common: lines of words, and long columns of names."""
 
+import re
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
@@ -12,6 +13,7 @@ from bcmap_storage.sets.model import ListedSets, checked_name
 from bcmap_storage.text.lines import WHITESPACE, is_comment, numbered_lines, quote, split_fields
 
 _PENDING = 1 << 16
+_SEVERAL_ALTS = re.compile(r"([^,]+[:_-]\d+[:_-][A-Za-z]+[:_/-])([A-Za-z*]+(?:,[A-Za-z*]+)+)")
 
 
 def words(line: str) -> list[str]:
@@ -32,6 +34,20 @@ def with_closed_commas(fields: list[str], first: int) -> list[str]:
     if len(parts) > 1 and all(left.endswith(",") or right.startswith(",") for left, right in pairwise(parts)):
         return [*fields[:first], "".join(parts)]
     return fields
+
+
+def each_alt(name: str) -> list[str]:
+    """`1:100_A/G,T` stands for `1:100_A/G` and `1:100_A/T`."""
+    match = _SEVERAL_ALTS.fullmatch(name) if "," in name else None
+    return [match[1] + alt for alt in match[2].split(",")] if match else [name]
+
+
+def split_by_alt(names: list[str]) -> tuple[list[str], list[int]]:
+    """The variants that `names` stand for, and how many each does."""
+    if not any("," in name for name in names):
+        return names, [1] * len(names)
+    parts = list(map(each_alt, names))
+    return [name for part in parts for name in part], list(map(len, parts))
 
 
 class TextColumn:
@@ -74,7 +90,7 @@ class ListBuilder:
         self._size = span.stop
         return span
 
-    def weigh(self, span: range, weights: Sequence[float]) -> None:
+    def weigh(self, span: range, weights: Sequence[float] | np.ndarray) -> None:
         self._weights.append((span, np.array(weights)))
 
     def finish(self) -> ListedSets:

@@ -5,13 +5,15 @@ from enum import Enum
 from itertools import islice
 
 from bcmap_storage.locations import Location
-from bcmap_storage.sets.entries import words
+from bcmap_storage.sets.entries import each_alt, words
 from bcmap_storage.sets.regions import NUMBER_LIKE
 from bcmap_storage.sets.saige import LINE_KINDS
+from bcmap_storage.sets.smmat import is_smmat_row
 from bcmap_storage.text.lines import numbered_lines
 
 _LINES = 30
 _CHROMOSOME = re.compile(r"chr[\dXYMZWU].*|\d\d?[LR]?|[XYZW]|XY|MT?|PAR[12]", re.IGNORECASE)
+_ID = re.compile(r"[A-Za-z].*\d.*")
 _VARIANT = re.compile(r"rs\d+|.+[:_-]\d+[:_-]\w+[:_/-].+")
 
 
@@ -23,6 +25,7 @@ class Format(Enum):
     SET_LIST = "a regenie set list"
     GROUPS = "a SAIGE group file"
     ONE_LINE_GROUPS = "a SAIGE group file without anno lines"
+    SMMAT = "an SMMAT group file"
     VCF = "an annotated VCF"
 
 
@@ -40,6 +43,8 @@ def recognise(location: Location, encoding: str | None, *, annotated: bool) -> F
         return Format.GENES
     if any(row[1] in LINE_KINDS for row in rows[:2] if len(row) > 1):
         return Format.GROUPS
+    if is_smmat_row(rows[0]) or (len(rows) > 1 and is_smmat_row(rows[1]) and len(rows[0]) == len(rows[1])):
+        return Format.SMMAT
     if _is_set_list(rows, annotated):
         return Format.SET_LIST
     return Format.ONE_LINE_GROUPS if _is_one_line_form(rows) else Format.REGIONS
@@ -62,12 +67,14 @@ def _is_set_list(rows: list[list[str]], annotated: bool) -> bool:
         return annotated and all(_CHROMOSOME.fullmatch(row[1]) for row in rows)
     if any(NUMBER_LIKE.fullmatch(row[1]) and not _CHROMOSOME.fullmatch(row[1]) for row in rows):
         return False
+    if any(len(row) > 4 and all(_ID.fullmatch(word) for word in row[3:]) for row in rows):
+        return True
     return annotated or any("," in row[3] or _VARIANT.fullmatch(row[3]) or row[1][0].isalpha() for row in rows)
 
 
 def _is_one_line_form(rows: list[list[str]]) -> bool:
     """Names are followed by words that mostly have digits but are not positions."""
-    variants = [field.partition(";")[0] for row in rows for field in row[1:100]]
+    variants = [one for row in rows for field in row[1:100] for one in each_alt(field.partition(";")[0])]
     if any(set(row[0]) & set(",;|") for row in rows) or any(
         "," in one or NUMBER_LIKE.fullmatch(one) for one in variants
     ):

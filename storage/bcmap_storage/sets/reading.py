@@ -12,6 +12,7 @@ from bcmap_storage.sets.model import ListedSets, SetOptions, VariantSet
 from bcmap_storage.sets.regenie import mask_set_list, read_set_list
 from bcmap_storage.sets.regions import read_regions
 from bcmap_storage.sets.saige import read_groups, read_one_line_groups
+from bcmap_storage.sets.smmat import read_smmat_groups
 from bcmap_storage.sources.detect import vcf_files
 
 _APPLIES_TO = {
@@ -36,6 +37,8 @@ def read_sets(
         return _widened(read_genes(location, options.gene_type, encoding), options.window)
     if found is Format.ONE_LINE_GROUPS:
         return read_one_line_groups(location, encoding)
+    if found is Format.SMMAT:
+        return read_smmat_groups(location, encoding)
     masks = None if options.masks is None else read_masks(input_file(options.masks), encoding)
     if found is Format.VCF:
         return read_annotated(location, vcfs, masks, options.gene_type)

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from bcmap_storage.errors import InputError
 from bcmap_storage.locations import Location
-from bcmap_storage.sets.entries import ListBuilder, TextColumn, with_closed_commas, worded_lines
+from bcmap_storage.sets.entries import ListBuilder, TextColumn, worded_lines
 from bcmap_storage.sets.masks import UNANNOTATED, Annotated, Masks, apply_masks
 from bcmap_storage.sets.model import ListedSets, checked_name
 from bcmap_storage.text.lines import quote
@@ -33,16 +33,16 @@ class _Annotations:
 
 
 def read_set_list(location: Location, encoding: str | None) -> ListedSets:
-    """Lines of a name, a chromosome, a position and variants joined by commas."""
+    """Lines of a name, a chromosome, a position and variants, which commas or spaces part."""
     builder = ListBuilder()
-    for number, words in worded_lines(location, encoding):
-        place, fields = f"{location}, line {number}", with_closed_commas(words, 3)
-        if len(fields) != 4 or not fields[2][0].isdigit():
+    for number, fields in worded_lines(location, encoding):
+        place = f"{location}, line {number}"
+        if len(fields) < 4 or not fields[2][0].isdigit():
             raise InputError(
                 f"{place}: expected regenie's set name, chromosome, position and variants joined by commas, "
                 f"but found {len(fields)} fields: {quote(' '.join(fields))}."
             )
-        builder.add(place, fields[0], list(dict.fromkeys(filter(None, fields[3].split(",")))))
+        builder.add(place, fields[0], list(dict.fromkeys(filter(None, ",".join(fields[3:]).split(",")))))
     return builder.finish()
 
 

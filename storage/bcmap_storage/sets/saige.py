@@ -9,7 +9,7 @@ import numpy as np
 
 from bcmap_storage.errors import InputError
 from bcmap_storage.locations import Location
-from bcmap_storage.sets.entries import ListBuilder, worded_lines, words
+from bcmap_storage.sets.entries import ListBuilder, split_by_alt, worded_lines, words
 from bcmap_storage.sets.masks import Annotated, Masks, apply_masks
 from bcmap_storage.sets.model import ListedSets
 from bcmap_storage.text.lines import numbered_lines, quote, trim
@@ -23,7 +23,7 @@ _WEIGHTED = re.compile(r"(.+);([-+.\d][-+.,\deE]*|NA|NaN|nan|Inf|inf|)")
 
 def read_groups(location: Location, masks: Masks | None, encoding: str | None) -> ListedSets:
     """A `var` line for each set, followed by its `anno` and `weight` lines if it has them."""
-    builder, spans, codes, seen = ListBuilder(), {}, {}, set()
+    builder, spans, alts, codes, seen = ListBuilder(), {}, {}, {}, set()
     categories: dict[str, int] = defaultdict(count().__next__)
     for number, fields in worded_lines(location, encoding):
         place = f"{location}, line {number}"
@@ -34,15 +34,16 @@ def read_groups(location: Location, masks: Masks | None, encoding: str | None) -
             raise InputError(f"{place}: a second {kind} line for the set {quote(name)}.")
         seen.add((name, kind))
         if kind == "var":
-            spans[name] = builder.add(place, name, values)
+            variants, alts[name] = split_by_alt(values)
+            spans[name] = builder.add(place, name, variants)
         elif name not in spans:
             raise InputError(f"{place}: no var line for the set {quote(name)} comes before its {kind} line.")
-        elif len(values) != len(spans[name]):
-            raise InputError(f"{place}: {len(values)} values for the {len(spans[name])} variants of {quote(name)}.")
+        elif len(values) != len(alts[name]):
+            raise InputError(f"{place}: {len(values)} values for the {len(alts[name])} variants of {quote(name)}.")
         elif kind == "anno":
-            codes[name] = np.array([categories[value] for value in values], np.int32)
+            codes[name] = np.array([categories[value] for value in values], np.int32).repeat(alts[name])
         else:
-            builder.weigh(spans[name], [parse_weight(place, value) for value in values])
+            builder.weigh(spans[name], np.repeat([parse_weight(place, value) for value in values], alts[name]))
     sets = builder.finish()
     if masks is None:
         if codes:
@@ -68,7 +69,8 @@ def read_one_line_groups(location: Location, encoding: str | None) -> ListedSets
         pairs = [match for variant in variants if (match := _WEIGHTED.fullmatch(variant))] if ";" in line else []
         if len(pairs) not in (0, len(variants)) or weighted.setdefault(name, bool(pairs)) != bool(pairs):
             raise InputError(f"{place}: only some variants of the set {quote(name)} have a weight.")
-        span = builder.add(place, name, [pair[1] for pair in pairs] or variants, may_repeat=True)
+        variants, alts = split_by_alt([pair[1] for pair in pairs] or variants)
+        span = builder.add(place, name, variants, may_repeat=True)
         if pairs:
-            builder.weigh(span, [parse_weight(place, pair[2]) for pair in pairs])
+            builder.weigh(span, np.repeat([parse_weight(place, pair[2]) for pair in pairs], alts))
     return builder.finish()

@@ -30,6 +30,7 @@ _FORMATS = {
     ".vcf.bgz": "VCF",
     ".vcf": "VCF",
     ".vcz": "VCF Zarr",
+    ".vcz.zip": "VCF Zarr",
 }
 """A prefix that has several of these means the first."""
 
@@ -47,13 +48,19 @@ _NOT_GENOTYPES = (".bgi", ".sample", ".tbi", ".csi", ".pgi", ".log")
 def open_source(paths: Sequence[PathLike], options: SourceOptions | None = None) -> GenotypeSource:
     """Open one or more genotype files as one source. A file name may hold `*` and `?`."""
     options = options or SourceOptions()
-    files = [_identify(match) for path in paths for match in _expand(locate(path))]
+    files = [_identify(match) for path in _without_companions(list(map(locate, paths))) for match in _expand(path)]
     if not files:
         raise InputError("No genotype file was given.")
     if options.sample_file is not None and all(kind != "BGEN" for _, kind in files):
         raise InputError(f"--sample-file is for BGEN files, but {files[0][0]} is {files[0][1]}.")
     parts = [_open(location, kind, options) for location, kind in files]
     return parts[0] if len(parts) == 1 else JoinedSource(parts)
+
+
+def _without_companions(given: list[Location]) -> list[Location]:
+    """A shell expands `chr*` to the indexes, sample lists and logs beside the genotypes too."""
+    kept = [one for one in given if _main_file(one) == one or _main_file(one) not in given]
+    return [one for one in kept if not (one.name.endswith(_NOT_GENOTYPES) and one.is_file())] or kept
 
 
 def _vcf_zarr() -> ModuleType:
@@ -134,7 +141,7 @@ def _identify(location: Location) -> tuple[Location, str]:
     if not location.name.endswith(".bed") and location.sibling(location.name + ".bed").is_file():
         location = _with_suffix(location)
     if kind := _by_content(location) or _FORMATS.get(_suffix(location.name)):
-        return (location if kind == "VCF Zarr" else input_file(location)), kind
+        return (location if kind == "VCF Zarr" and not location.name.endswith(".zip") else input_file(location)), kind
     if (found := _with_suffix(location)) != location:
         return _identify(found)
     if location.name.endswith(_NOT_GENOTYPES) and location.is_file():
@@ -163,10 +170,20 @@ def _by_content(location: Location) -> str | None:
     start = input_file(location).read(0, 4096)
     if start[16:20] != b"bgen":
         if start.startswith(MAGIC) and len(start) > 2:
-            return "PLINK 1" if start[2] <= 1 else "PGEN"
+            return "PLINK 1" if start[2] <= 1 and not _has_pvar(location) else "PGEN"
+        if start.startswith(b"PK\x03\x04") and location.name.endswith((".vcz", ".zarr.zip")):
+            return "VCF Zarr"
         if _inflated(start).removeprefix(b"\xef\xbb\xbf").startswith((b"##fileformat=VCF", b"BCF\2")):
             return "VCF"
     return "BGEN" if is_bgen(start) and (start[16:20] == b"bgen" or not _suffix(location.name)) else None
+
+
+def _has_pvar(location: Location) -> bool:
+    """PLINK 2 takes PLINK 1's layout of calls with its own files of variants and samples too."""
+    stem = location.name.rpartition(".")[0]
+    if location.name.endswith(".bed") and location.sibling(f"{stem}.bim").is_file():
+        return False
+    return any(location.sibling(stem + suffix).is_file() for suffix in _COMPANIONS if suffix.startswith(".pvar"))
 
 
 def _inflated(start: bytes) -> bytes:

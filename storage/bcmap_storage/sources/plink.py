@@ -74,7 +74,10 @@ def _is_shifted(line: str) -> bool:
 
 @dataclass(frozen=True)
 class PlinkSource:
-    """One fileset. `bim_index` holds the byte offset and the line number of every 4,096th variant."""
+    """One fileset. `bim_index` holds the byte offset and the line number of every 4,096th variant.
+
+    The `.bim` has six columns, or five without the map distance.
+    """
 
     bed: Location
     bim: Location
@@ -82,16 +85,17 @@ class PlinkSource:
     n_variants: int
     bim_index: list[tuple[int, int]]
     fingerprint: str
+    bim_columns: int = 6
     encoding: Encoding = "packed"
 
     @classmethod
     def open(cls, bed: Location) -> "PlinkSource":
         bim, fam = companion(input_file(bed), ".bim"), companion(bed, ".fam")
         samples = read_fam(fam)
-        n_variants, index = _index_bim(bim)
+        n_variants, index, columns = _index_bim(bim)
         _check_bed(bed, len(samples), n_variants)
         stamps = fingerprint([(part.name, part.stamp()) for part in (bed, bim, fam)])
-        return cls(bed.absolute(), bim.absolute(), samples, n_variants, index, stamps)
+        return cls(bed.absolute(), bim.absolute(), samples, n_variants, index, stamps, columns)
 
     @property
     def description(self) -> str:
@@ -112,13 +116,13 @@ class PlinkSource:
             raise InputError(f"{self.bim}, line {number}: not UTF-8 text. Save the file as UTF-8.") from None
         if b"\0" in line:
             raise InputError(f"{self.bim}, line {number}: holds a zero byte; the file is damaged or is not text.")
-        if len(fields) != 6:
+        if len(fields) != self.bim_columns:
             raise InputError(
                 f"{self.bim}, line {number}: {len(fields)} fields where a .bim file has 6, separated by spaces or tabs "
-                "(chromosome, ID, map distance, position, A1, A2)."
+                "(chromosome, ID, map distance, position, A1, A2), or on every line 5, without the distance."
             )
         try:
-            return fields[0], fields[1], parse_position(fields[3]), fields[4], fields[5]
+            return fields[0], fields[1], parse_position(fields[-3]), fields[-2], fields[-1]
         except ValueError as error:
             raise InputError(f"{self.bim}, line {number}: {error}.") from None
 
@@ -127,21 +131,35 @@ class PlinkSource:
         data = self.bed.read(_HEADER_BYTES + start * width, (stop - start) * width)
         if len(data) != (stop - start) * width:
             raise InputError(f"{self.bed}: the file ends within variants {start + 1} to {stop}.")
-        # The file's codes 0, 1, 2, 3 mean two copies of A1, missing, one copy, none. As counts they are 2, 3, 1, 0:
-        # the new high bit is the old one inverted, and the new low bit is the two old bits' exclusive or.
-        codes = np.frombuffer(data, np.uint8).reshape(stop - start, width)
-        rows = codes >> 1
-        rows &= 0x55
-        rows ^= codes
-        rows ^= 0xAA
+        rows = counts_of_a1(np.frombuffer(data, np.uint8).reshape(stop - start, width))
         rows[:, -1] &= 0xFF >> (2 * (-len(self.samples) % 4))
         return rows
 
 
-def _index_bim(bim: Location) -> tuple[int, list[tuple[int, int]]]:
+def counts_of_a1(codes: np.ndarray) -> np.ndarray:
+    """A `.bed`'s codes 0, 1, 2, 3 mean two copies of A1, missing, one copy, none. As counts they are 2, 3, 1, 0.
+
+    The new high bit is the old one inverted, and the new low bit is the two old bits' exclusive or.
+    """
+    counts = codes >> 1
+    counts &= 0x55
+    counts ^= codes
+    counts ^= 0xAA
+    return counts
+
+
+def _bim_columns(first_line: bytes) -> int:
+    """A line of five that has a position in A1's place, or second, has lost another column than the distance."""
+    fields = _fields(first_line.decode(errors="replace"))
+    if len(fields) != 5 or (fields[3].isdigit() and len(fields[3]) > 1):
+        return 6
+    return 6 if fields[1].isdigit() and not fields[2][-1].isdigit() else 5
+
+
+def _index_bim(bim: Location) -> tuple[int, list[tuple[int, int]], int]:
     if bim.read(0, 2) in (b"\xff\xfe", b"\xfe\xff", b"\x1f\x8b"):
         raise InputError(f"{bim}: the file is compressed or in UTF-16. Save it as plain UTF-8 text.")
-    index, count, offset, number = [], 0, 0, 0
+    index, count, offset, number, columns = [], 0, 0, 0, 0
     with bim.open() as file:
         for number, line in enumerate(file, 1):
             if number == 1 and b"\r" in line.rstrip():
@@ -149,11 +167,12 @@ def _index_bim(bim: Location) -> tuple[int, list[tuple[int, int]]]:
             if line.removeprefix(_BYTE_ORDER_MARK).strip():
                 if count % _INDEX_EVERY == 0:
                     index.append((offset, number))
+                    columns = columns or _bim_columns(line)
                 count += 1
             offset += len(line)
     if not count:
         raise InputError(f"{bim}: no variants.")
-    return count, [*index, (offset, number + 1)]
+    return count, [*index, (offset, number + 1)], columns
 
 
 def _check_bed(bed: Location, n_samples: int, n_variants: int) -> None:

@@ -28,7 +28,10 @@ Lines = Iterator[tuple[int, str]]
 
 
 def read_oxford(location: Location) -> Samples:
-    """A heading, a line of column types, and a line for each sample. ID_1 is the family where there is an ID_2."""
+    """A heading, a line of column types, and a line for each sample. ID_1 is the family where there is an ID_2.
+
+    Or only the IDs, or FID and IID, with no heading, as SAIGE takes them.
+    """
     return _shared(_read_oxford, location)
 
 
@@ -55,6 +58,8 @@ def _read_oxford(location: Location) -> Samples:
     family, sample = table.column("ID_1", "ID1", "FID"), table.column("ID_2", "ID2", "IID", "ID")
     if family is None and sample is None:
         if types[:1] != ["0"] or not set(types) <= _COLUMN_TYPES:
+            if (width := len(table.names)) <= 2 and "SEX" not in table.names:
+                return table.samples(chain([table.first_row], first, rows), width - 1, 0 if width == 2 else None)
             raise InputError(
                 f"{table.place}: expected the heading of a .sample file, such as 'ID_1 ID_2 missing', and below it "
                 f"'0 0 0', but found {quote(' '.join(table.names))}."
@@ -104,6 +109,7 @@ class _Table:
         names = split_fields(trim(heading).rstrip(",;"), self._delimiter)
         if len(names[0].split()) > 1:
             self._delimiter, names = WHITESPACE, split_fields(heading, WHITESPACE)
+        self.first_row = number, names
         self.names = [name.upper().removeprefix("#") for name in names]
 
     def column(self, *names: str) -> int | None:

@@ -23,6 +23,8 @@ class Cells:
         None unless the source is delimited text.
     by_position
         The source had no IDs, and its rows were given those of the genotypes in order.
+    comma_cells
+        Those with a comma in the first lines of delimited text, in the columns that were not kept too.
     """
 
     description: str
@@ -31,6 +33,7 @@ class Cells:
     row_numbers: np.ndarray
     delimiter: str | None = None
     by_position: bool = False
+    comma_cells: Sequence[str] = ()
 
     def place(self, row: int) -> str:
         return f"{'line' if self.delimiter else 'row'} {self.row_numbers[row]}"

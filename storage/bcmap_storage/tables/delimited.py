@@ -49,7 +49,9 @@ def read_delimited(location: Location, options: TableOptions, columns: Collectio
         for column, array in zip(chunks, arrays, strict=True):
             column.append(array)
     text = {name: pa.chunked_array(column, pa.string()) for name, column in zip(positions, chunks, strict=True)}
-    return Cells(description, header, text, np.concatenate(numbers), layout.delimiter)
+    with_commas = (line for _, line in head[layout.header_index + 1 :] if "," in line)
+    first = [cell for line in with_commas for cell in split_fields(line, layout.delimiter) if "," in cell]
+    return Cells(description, header, text, np.concatenate(numbers), layout.delimiter, comma_cells=first)
 
 
 def _records(description: str, lines: Iterator[Line], layout: Layout) -> Iterator[Line]:

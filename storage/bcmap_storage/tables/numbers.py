@@ -12,6 +12,11 @@ from bcmap_storage.tables.column import Column
 log = logging.getLogger("bcmap.storage")
 
 _GROUP_SPACES = " '’\u00a0\u202f\u2009"
+_GROUPED_BY_POINTS = r"^[+-]?[1-9]\d{0,2}(\.\d{3})+$"
+# Marks that cannot be grouping thousands.
+_DECIMAL_POINT, _DECIMAL_COMMA = (
+    rf"^[+-]?((0|\d{{4,}}){mark}\d+|[\d.]+{mark}(\d\d?|\d{{4,}}))$" for mark in (r"\.", ",")
+)
 _SENTINELS = (-99, -999, -9999, -99999, 99, 999, 9999, 99999)
 _SURVEY_CODES = (-1, -3, -7, -10, -121, -818)  # UK Biobank's "do not know", "prefer not to answer" and the like.
 
@@ -83,7 +88,16 @@ def _parse(texts: pa.Array, mark: str) -> np.ndarray:
 def _may_have_decimal_commas(column: Column) -> bool:
     if column.cells.delimiter == ";" or (column.cells.delimiter and column.options.decimal == ","):
         return True
-    return bool(pc.any(pc.match_substring(column.texts, ",")).as_py())
+    if _any_match(column.texts, ","):
+        return True
+    if not column.cells.delimiter or not _any_match(column.texts, _GROUPED_BY_POINTS):
+        return False
+    others = [pa.array(column.cells.comma_cells, pa.string()), *(text[:1000] for text in column.cells.text.values())]
+    return not _any_match(column.texts, _DECIMAL_POINT) and any(_any_match(text, _DECIMAL_COMMA) for text in others)
+
+
+def _any_match(texts: pa.Array | pa.ChunkedArray, pattern: str) -> bool:
+    return bool(pc.any(pc.match_substring_regex(texts, pattern)).as_py())
 
 
 def _choose_decimal_mark(column: Column, with_point: np.ndarray, with_comma: np.ndarray) -> np.ndarray:

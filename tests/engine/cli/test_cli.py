@@ -172,3 +172,13 @@ def test_conditioning_equals_the_variant_as_a_covariate(study, study_options, tm
     adjusted = analyse(tmp_path / "b", **options | {"covariates": [*study.covariates, "lead"]})
     assert conditioned["note"][40] == "collinear with the covariates"
     assert_allclose(conditioned["chi2"], adjusted["chi2"], rtol=1e-6)
+
+
+def test_a_pattern_that_the_shell_has_expanded(cli, study, study_options, tmp_path):
+    for number, part in enumerate((slice(300), slice(300, None))):
+        study.source.take_variants(part).write(tmp_path / f"chr{number}")
+    (tmp_path / "chr0.log").write_text("PLINK")
+    options = {name: value for name, value in (study_options | PUBLISHED).items() if name not in ("genotypes", "sets")}
+    outcome = cli("fit", "--genotypes", *sorted(tmp_path.glob("chr*")), *flags(**options, out=tmp_path / "out"))
+    assert outcome.status == 0, outcome.err
+    assert f"{study.source.n_variants:,} variants" in outcome.err

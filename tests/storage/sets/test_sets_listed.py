@@ -134,7 +134,7 @@ BOTH = {"annotations": ANNOTATIONS, "masks": MASKS}
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
-        (SET_LIST + "C 1 5 v1 v2\n", {}, "line 3: expected regenie's.*5 fields"),
+        (SET_LIST + "C 1 5\n", {}, "line 3: expected regenie's.*3 fields"),
         (SET_LIST + "A 1 5 v7\n", {}, "line 3: the set 'A' already"),
         (SET_LIST + '"C\tD" 1 5 v7\n', {}, "line 3: the name .* holds a tab"),
         (SET_LIST, {"window": 5}, "--window applies to .* is a regenie set list"),
@@ -164,3 +164,24 @@ BOTH = {"annotations": ANNOTATIONS, "masks": MASKS}
 def test_refusals(tmp_path, text, options, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, text, **options)
+
+
+@pytest.mark.parametrize("text", ["A 1 10 v1,v2\nB 1 30 v3 v4\n", "A 1 10 v1 v2\nB 1 30 v3\tv4\n"])
+def test_spaces_part_the_variants_of_a_set_list_too(tmp_path, text):
+    assert named(read(tmp_path, text)) == {"A": ["v1", "v2"], "B": ["v3", "v4"]}
+
+
+@pytest.mark.parametrize("saved", SAVED)
+@pytest.mark.parametrize("header", ["", "group chr pos ref alt weight\n"])
+@pytest.mark.parametrize(("weight", "expected"), [("1", None), ("0.5", [1, 0.5, 0.5, 1])])
+def test_smmat_groups(tmp_path, saved, header, weight, expected):
+    sets = read(tmp_path, f"{header}S1 1 100 A G 1\nS2 X 2e+05 CT C,T {weight}\nS1 1 300 T A 1\n", SAVED[saved])
+    assert named(sets) == {"S1": ["1:100:A:G", "1:300:T:A"], "S2": ["X:200000:CT:C", "X:200000:CT:T"]}
+    assert (None if sets.weights is None else sets.weights.tolist()) == expected
+
+
+@pytest.mark.parametrize("text", ["A 1:100_A/G,T;2 1:200_C/T;3\n", "A var 1:100_A/G,T 1:200_C/T\nA weight 2 3\n"])
+def test_a_name_with_several_alts_stands_for_each(tmp_path, text):
+    sets = read(tmp_path, text)
+    assert named(sets) == {"A": ["1:100_A/G", "1:100_A/T", "1:200_C/T"]}
+    assert sets.weights.tolist() == [2, 2, 3]

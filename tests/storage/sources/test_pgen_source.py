@@ -12,6 +12,7 @@ import numpy as np
 import pgenlib
 import pyarrow as pa
 import pytest
+from bed_reader import to_bed
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
@@ -119,12 +120,27 @@ def test_split_sites_in_any_order_from_threads_and_copies(tmp_path, monkeypatch)
         list(pool.map(check, [(start, stop) for stop in range(len(expected), 0, -1) for start in range(stop)]))
 
 
-def test_dosages_may_be_beside_split_sites_but_not_at_them(tmp_path):
+def test_dosages_beside_split_sites_and_at_them(tmp_path, caplog):
     expected = multiallelic(tmp_path / "a.pgen", [3, 2, 4], dosages=True)
     assert_array_equal(counts_of(open_source([tmp_path / "a"])), expected)
     write_companions(tmp_path / "a.pgen", 40, ["A,C", "A,C", "A,C,T"])
-    with pytest.raises(InputError, match="variant 2: it has dosages and several ALT"):
-        counts_of(open_source([tmp_path / "a"]))
+    found = counts_of(open_source([tmp_path / "a"]))
+    assert_array_equal(np.delete(found, 3, axis=0), expected)
+    assert np.nanmax(found[3]) == 0
+    assert "such as variant 2, have one dosage for all" in caplog.text
+
+
+@pytest.mark.parametrize("suffix", [".pgen", ".bed"])
+@pytest.mark.parametrize("n_samples", [1, 37])
+def test_plink_1s_layout_beside_a_pvar(tmp_path, suffix, n_samples):
+    counts = random_counts(5, n_samples)
+    to_bed(tmp_path / "b.bed", counts.T)
+    write_companions(tmp_path / "a.pgen", n_samples, ["A"] * 5)
+    path = (tmp_path / "b.bed").rename(tmp_path / f"a{suffix}")
+    assert_array_equal(open_source([path]).genotypes(1, 5), calls.from_float(counts[1:], "packed"))
+    path.write_bytes(path.read_bytes()[:-1])
+    with pytest.raises(InputError, match="cut short"):
+        counts_of(open_source([path]))
 
 
 def test_a_pvar_that_lacks_alleles(tmp_path):

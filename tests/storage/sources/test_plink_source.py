@@ -40,7 +40,10 @@ FAM_FORMS = {name: change(FAM) for name, change in FORMS.items()} | {
     "sex as a float": FAM.replace("\t1\t", "\t1.0\t").replace("\t2\t", "\t2.0\t"),
     "more phenotypes": FAM.replace("\t", " ").replace("\n", "\t1" * 5 + "\n"),
 }
-BIM_FORMS = {name: change(BIM) for name, change in FORMS.items()} | {"exponent": BIM.replace("2000000", "2e+06")}
+BIM_FORMS = {name: change(BIM) for name, change in FORMS.items()} | {
+    "exponent": BIM.replace("2000000", "2e+06"),
+    "no distances": BIM.replace("\t0\t1000", "\t1000").replace("\t0.5", "").replace("\t0\t0", "\t0"),
+}
 BED = b"\x6c\x1b\x01\x00\x00\x00"
 BAD_FILES = {
     "short fam line": ({"fam": FAM.replace("\t0\t0\t2", "")}, r"a\.fam, line 2: 3 fields"),
@@ -50,6 +53,7 @@ BAD_FILES = {
     "empty fam": ({"fam": "\n"}, r"a\.fam: no samples"),
     "no fam": ({"fam": None}, r"a\.fam: cannot read"),
     "short bim line": ({"bim": "\n" + BIM.replace("\t0.5", "")}, r"a\.bim, line 3: 5 fields"),
+    "no A2": ({"bim": "1 rs1 0 1000 A\n" * 3}, r"a\.bim, line 1: 5 fields"),
     "word for a position": ({"bim": BIM.replace("1000", "-1kb")}, r"line 1: the position '-1kb'"),
     "fractional position": ({"bim": BIM.replace("1000", "1.5")}, r"line 1: the position '1\.5'"),
     "huge position": ({"bim": BIM.replace("1000", "1e999")}, r"line 1: the position '1e999'"),

@@ -98,3 +98,9 @@ def test_no_edit_crashes(tmp_path_factory, form, at, length, inserted):
     reader, text = form
     with suppress(InputError):
         assert all(read(reader, tmp_path_factory.mktemp("edit"), text[:at] + inserted + text[at + length :])[0])
+
+
+@pytest.mark.parametrize("form", ["plain", "Windows", "quoted"])
+@pytest.mark.parametrize(("text", "families"), [("a\nZoë\n007\n", NONE), ("F1 a\nF1 Zoë\nF2 007\n", FAMILIES)])
+def test_a_bare_list_as_saige_takes_it(tmp_path, text, families, form):
+    assert read(read_oxford, tmp_path, FORMS[form](text)) == [IDS, families, [0, 0, 0]]

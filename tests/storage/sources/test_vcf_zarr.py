@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from bcmap_storage.errors import InputError
 from bcmap_storage.locations import locate
 from bcmap_storage.sources.base import SourceOptions
+from bcmap_storage.sources.detect import open_source
 from bcmap_storage.sources.vcf_zarr import source as vcf_zarr
 from bcmap_storage.store import shards
 from bcmap_storage.store.writer import import_genotypes
@@ -162,3 +163,27 @@ def test_any_chunking_round_trips(tmp_path_factory, m, n, rows, columns, seed):
     assert_array_equal(source.genotypes(start, len(expected)), source.genotypes(0, len(expected))[start:])
     alts = [alt for row in alleles for alt in row[1:] if alt]
     assert source.variants(start, len(expected)).effect_allele.tolist() == alts[start:]
+
+
+@pytest.mark.parametrize(("version", "folder"), [(2, "."), (3, "a.vcz")])
+def test_a_zipped_store(tmp_path, version, folder):
+    store = write_vcz(tmp_path / "in" / "a.vcz", version=version, call_genotype=GT, variant_allele=ALLELES)
+    shutil.make_archive(tmp_path / "a.vcz", "zip", store if folder == "." else store.parent, folder)
+    for name in ("a.vcz.zip", "*.zip", "a"):
+        assert_array_equal(counts_of(pickle.loads(pickle.dumps(open_source([tmp_path / name])))), EXPECTED)
+    (tmp_path / "a.vcz.zip").write_bytes((tmp_path / "a.vcz.zip").read_bytes()[:-30])
+    with pytest.raises(InputError, match="zip archive is damaged or cut short"):
+        open_source([tmp_path / "a.vcz.zip"])
+
+
+@pytest.mark.parametrize(("version", "chunk"), [(2, "1.0.0"), (3, "c/1/0/0")])
+def test_chunks_that_bio2zarr_leaves_out_are_told_from_lost_ones(tmp_path, caplog, version, chunk):
+    gt = np.zeros((40, 45, 2), np.int8)
+    gt[:20, 3, 0], gt[20:, :, 0] = 1, 1
+    path = write_vcz(tmp_path / "a", version=version, chunks=(20, 40), empty_chunks=False, call_genotype=gt)
+    zarr.open_group(path).attrs["source"] = "bio2zarr-0.2.1"
+    assert_array_equal(counts_of(opened(path)), gt.sum(axis=2))
+    assert "bio2zarr leaves out one with only REF" in caplog.text
+    (path / "call_genotype" / chunk).unlink()
+    with pytest.raises(InputError, match=f"{chunk}: the chunk is absent, and the other samples have too many"):
+        counts_of(opened(path))

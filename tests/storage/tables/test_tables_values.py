@@ -134,3 +134,14 @@ def test_covariates(column, cells, categorical, expected, levels):
 def test_covariate_refusals(column, cells, message):
     with pytest.raises(InputError, match=message):
         column(cells).covariate("y")
+
+
+@pytest.mark.parametrize("columns", [None, ["income", "ratio"]])
+def test_decimal_commas_in_another_column_make_a_point_ambiguous(tmp_path, columns):
+    (tmp_path / "t").write_text("IID\tbmi\tincome\tratio\na\t24,5\t20.528\t1.234\nb\t30\t900\t0.5\nc\t2\t1\t1\n")
+    table = read_table(tmp_path / "t", columns=columns)
+    with pytest.raises(InputError, match=r"line 2, column 'income': '20\.528' is 20\.528 with --decimal \."):
+        table.trait("income")
+    assert table.trait("ratio").values.tolist() == [1.234, 0.5, 1]
+    for mark, expected in ((",", 20528), (".", 20.528)):
+        assert read_table(tmp_path / "t", TableOptions(decimal=mark), columns).trait("income").values[0] == expected

@@ -12,7 +12,8 @@ from bcmap_storage.sources.pgen.records import DOSAGE_TRACKS, MULTIALLELIC
 MAGIC = b"\x6c\x1b"
 _START_BYTES = 12
 BLOCK_RECORDS = 1 << 16
-_FIXED = {0x02: (2, 0x00), 0x03: (18, 0x40), 0x04: (34, 0xC0)}
+BED_MODE, _BED_START = 0x01, 3
+_FIXED = {BED_MODE: (2, 0x00), 0x02: (2, 0x00), 0x03: (18, 0x40), 0x04: (34, 0xC0)}
 """The storage modes whose records are all alike: the bits of a sample in each, and their kind."""
 _VARIABLE = (0x10, 0x11)
 
@@ -34,10 +35,13 @@ class PgenHeader:
     control: int
 
     @classmethod
-    def read(cls, location: Location) -> "PgenHeader":
+    def read(cls, location: Location, n_listed: int) -> "PgenHeader":
+        """In PLINK 1's mode nothing is counted, so the `n_listed` samples of the `.psam` are taken to be the file's."""
         start = location.read(0, _START_BYTES)
         if start[:2] != MAGIC:
             raise InputError(f"{location}: not a .pgen file; it does not start with the bytes 6c 1b.")
+        if start[2:3] == bytes([BED_MODE]):
+            return cls(location, BED_MODE, max(-((_BED_START - location.size()) // -(-n_listed // 4)), 1), n_listed, 0)
         if len(start) < _START_BYTES:
             raise InputError(f"{location}: the header is cut short.")
         header = cls(location, *struct.unpack_from("<BIIB", start, 2))
@@ -71,6 +75,7 @@ class PgenHeader:
         count = min(BLOCK_RECORDS, self.n_records - first)
         if self.mode in _FIXED:
             (bits, kind), start = _FIXED[self.mode], _START_BYTES + self._flag_bytes(self.n_records)
+            start = _BED_START if self.mode == BED_MODE else start
             width = -(-self.n_samples * bits // 8)
             return np.full(count, kind, np.uint8), start + np.arange(first, first + count + 1) * width
         if self.control & 0x38:

@@ -53,8 +53,10 @@ def decode(
                 _copy(counts.view(np.uint8), packed[row])
             else:
                 _widen(counts.view(np.uint8), dosages[row])
-                at = _set_dosages(record, at, kind, dosages[row], samples) if at >= 0 and kind & DOSAGE_TRACKS else at
-            if at < 0 or (at != len(record) and not kind & (MULTIALLELIC | _PHASED_DOSAGES)):
+                if at >= 0 and kind & DOSAGE_TRACKS and rows[row, 1] == 1 and not kind & MULTIALLELIC:
+                    at = _set_dosages(record, at, kind, dosages[row], samples)
+            unread = MULTIALLELIC | _PHASED_DOSAGES | (DOSAGE_TRACKS if rows[row, 2] > 1 else 0)
+            if at < 0 or (at != len(record) and not kind & unread):
                 return number, min(at, _BROKEN)
             row += 1
         if end < 0:

@@ -1,5 +1,6 @@
 """PLINK 2 filesets: `.pgen`, `.pvar` and `.psam`. The effect allele is ALT."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -13,10 +14,12 @@ from bcmap_storage.genotypes import calls
 from bcmap_storage.locations import Location, input_file
 from bcmap_storage.sources.base import Samples, Variants
 from bcmap_storage.sources.pgen import records
-from bcmap_storage.sources.pgen.header import BLOCK_RECORDS, PgenHeader
+from bcmap_storage.sources.pgen.header import BED_MODE, BLOCK_RECORDS, PgenHeader
 from bcmap_storage.sources.pgen.variants import Pvar, autosomes_in_header
-from bcmap_storage.sources.plink import companion
+from bcmap_storage.sources.plink import companion, counts_of_a1
 from bcmap_storage.sources.sample_files import check_count, read_psam
+
+log = logging.getLogger("bcmap.storage")
 
 _BLOCKS_KEPT = 16
 
@@ -50,9 +53,10 @@ class PgenSource:
 
     @classmethod
     def open(cls, pgen: Location) -> "PgenSource":
-        header = PgenHeader.read(input_file(pgen).absolute())
+        input_file(pgen)
         pvar, psam = companion(pgen, ".pvar", ".pvar.zst", ".pvar.gz", ".bim"), companion(pgen, ".psam", ".fam")
         samples = read_psam(psam)
+        header = PgenHeader.read(pgen.absolute(), len(samples))
         check_count(psam, samples, pgen, header.n_samples)
         stamps = fingerprint([(part.name, part.stamp()) for part in (pgen, pvar, psam)])
         return cls(header, pvar.absolute(), samples, stamps)
@@ -87,10 +91,12 @@ class PgenSource:
                 "The two do not belong together."
             )
         split = np.array(table.split_sites, np.int64)
-        if len(unreadable := split[contents.dosages[split]]):
-            raise InputError(
-                f"{self.description}, variant {unreadable[0] + 1:,}: it has dosages and several ALT alleles, which "
-                "cannot be read. Split such sites with `bcftools norm -m-` before making the .pgen."
+        if len(summed := split[contents.dosages[split]]):
+            log.warning(
+                "%s: %s sites with several ALT alleles, such as variant %s, have one dosage for all. It goes to "
+                "the first ALT where nobody has a call with another; otherwise the hard calls are used. To keep every "
+                "dosage, split such sites with `bcftools norm -m-` before making the .pgen.",
+                *(self.description, f"{len(summed):,}", f"{summed[0] + 1:,}"),
             )
         sites = np.repeat(split, np.array(table.split_counts, np.int64) - 1)
         return _Layout("dosage" if contents.dosages.any() else "packed", sites + np.arange(1, len(sites) + 1))
@@ -134,6 +140,8 @@ class PgenSource:
             raise InputError(f"{self.description}: the file ends before variant {wanted[-1, 0] + 1:,} does.")
         skipped = block * BLOCK_RECORDS + base
         outs = [out if out.dtype == dtype else np.empty((0, 0), dtype) for dtype in (np.uint8, np.uint16)]
+        if self.header.mode == BED_MODE:
+            data = counts_of_a1(np.frombuffer(data, np.uint8)).tobytes()
         record, fault = records.decode(
             np.frombuffer(data, np.uint8),
             offsets[base : last + 2] - offsets[base],

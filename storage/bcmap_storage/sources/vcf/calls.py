@@ -3,7 +3,7 @@
 import logging
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
@@ -55,6 +55,7 @@ class Calls:
     gp: np.ndarray | None = None
     hds: np.ndarray | None = None
     failed: np.ndarray | None = None
+    _: KW_ONLY
     first_sample: int = 0
 
 

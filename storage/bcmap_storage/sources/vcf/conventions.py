@@ -136,7 +136,7 @@ class Conventions:
         return self._once("top", contig, partial(self._probe_top, contig, batches))
 
     def _probe_top(self, contig: str, batches: Iterable[Calls]) -> int:
-        """Whether haploid DS runs to 1 or to 2. A GT of `.` may be diploid, so it counts only if no called one tells."""
+        """Whether haploid DS runs to 1 or to 2. A GT of `.` may be diploid, so it counts only if no other tells."""
         has_haploids, called_high, uncalled_high, carriers = False, False, False, 0
         for batch in batches:
             if batch.gt is None or batch.ds is None:

@@ -2,6 +2,8 @@
 
 import json
 import logging
+import re
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import product
@@ -20,6 +22,7 @@ log = logging.getLogger("bcmap.storage")
 
 _METADATA = ("zarr.json", ".zarray", ".zattrs", ".zgroup")
 _STAMPED_IN_BUCKET = 8
+_noting = threading.Lock()
 
 
 class AbsentChunkError(InputError):
@@ -31,6 +34,7 @@ class _Chunks(ReadOnlyStore):
 
     absence = "error"
     is_blosc = False
+    omitted: tuple[str, ...] = ()
 
     async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
         """Blosc trusts the length in a chunk's header, and would read past the end of one that is cut short."""
@@ -41,6 +45,13 @@ class _Chunks(ReadOnlyStore):
 
     def note_absence(self, key: str) -> None:
         if key in _METADATA or self.absence == "fill":
+            return
+        if self.absence == "zero":
+            with _noting:
+                if not self.omitted:
+                    message = "%s: the chunk is absent, as bio2zarr leaves out one with only REF, and is read as that."
+                    log.warning(f"{message} So may others be.", self.root / key)
+                self.omitted += (key,) * (key not in self.omitted)
             return
         if self.absence == "error":
             raise AbsentChunkError(
@@ -73,12 +84,16 @@ def root_attributes(root: Location) -> dict[str, Any]:
 
 
 class StoredArray:
-    """An absent chunk is an error, unless the array is `optional` or its fill value says that calls are missing."""
+    """An absent chunk is an error, unless the array is `optional` or its fill value says that calls are missing.
 
-    def __init__(self, location: Location, *, optional: bool = False) -> None:
+    If its writer `omits_zeros`, such a chunk of calls is read as 0, and `absent_within` lists it.
+    """
+
+    def __init__(self, location: Location, *, optional: bool = False, omits_zeros: bool = False) -> None:
         if not has_array(location):
             raise InputError(f"{location}: this array, which a VCF Zarr store must have, is absent.")
         self.location, store = location, _Chunks(location)
+        self._store = store
         self._version: Literal[2, 3] = 3 if (location / "zarr.json").is_file() else 2
         with _reading(str(location)):
             self._array = zarr.open_array(store, mode="r", zarr_format=self._version)
@@ -89,12 +104,23 @@ class StoredArray:
         store.is_blosc = any(type(codec).__name__.startswith("Blosc") for codec in outermost)
         if optional:
             store.absence = "fill"
+        elif omits_zeros and not self.fill:
+            store.absence = "zero"
         elif location.name.startswith("call_") and self.fill is not None and self.kind in "if":
             store.absence = "warn" if np.isnan(self.fill) or self.fill == -1 else "error"
 
     def read(self, rows: slice, columns: slice | None = None) -> np.ndarray:
         with _reading(f"{self.location}, rows {rows.start + 1:,} to {rows.stop:,}"):
             return np.asarray(self._array[rows if columns is None else (rows, columns)])
+
+    def absent_within(self, rows: slice) -> Iterator[tuple[Location, slice, int]]:
+        """Each chunk that was read as 0 and has some of `rows`: its place, those rows, and its number of samples."""
+        for key in self._store.omitted:
+            row, column = (
+                int(index) * size for index, size in zip(re.findall(r"\d+", key), self.chunks[:2], strict=False)
+            )
+            if (start := max(row, rows.start)) < (stop := min(row + self.chunks[0], rows.stop)):
+                yield self.location / key, slice(start, stop), min(self.chunks[1], self.shape[1] - column)
 
     def text(self, rows: slice) -> np.ndarray:
         """As objects of `str`, whether bytes or characters of fixed or any length are stored."""

@@ -21,12 +21,14 @@ from bcmap_storage.sources.staging import temporary_space
 from bcmap_storage.sources.vcf import calls as vcf_calls
 from bcmap_storage.sources.vcf.calls import BadCallError, Calls
 from bcmap_storage.sources.vcf.conventions import SAMPLED_CALLS, Conventions, rounds_dosages
-from bcmap_storage.sources.vcf_zarr.arrays import StoredArray, has_array, root_attributes
+from bcmap_storage.sources.vcf_zarr.arrays import AbsentChunkError, StoredArray, has_array, root_attributes
 from bcmap_storage.sources.vcf_zarr.bands import Bands, temporary_rows
 from bcmap_storage.sources.vcf_zarr.sites import Sites
+from bcmap_storage.sources.vcf_zarr.zipped import store_in
 
 _BAND_RECORDS = 1024
 _TILE_CALLS = 1 << 21
+_MOST_UNSEEN_ALLELES = 100  # That an absent chunk would hold, at the frequencies of the other samples.
 _shared_bands: "weakref.WeakValueDictionary[None, Bands]" = weakref.WeakValueDictionary()
 
 
@@ -38,7 +40,9 @@ def is_vcf_zarr(location: Location) -> bool:
 
 def open_vcf_zarr(location: Location, options: SourceOptions) -> "VcfZarrSource":
     """Reads the metadata and the samples only."""
-    return VcfZarrSource(location.absolute(), vcf_calls.requested_field(options))
+    return VcfZarrSource(
+        store_in(location) if location.is_file() else location.absolute(), vcf_calls.requested_field(options)
+    )
 
 
 @dataclass(frozen=True)
@@ -62,6 +66,8 @@ class VcfZarrSource(SurveyedSource[_Survey]):
         self.samples = vcf_calls.named_samples(self.description, list(ids.text(slice(0, ids.shape[0]))))
         found = vcf_calls.find_arrays(lambda name: has_array(root / name))
         fields = vcf_calls.choose_fields(self.description, requested, list(found))
+        attributes = json.dumps(root_attributes(root))
+        self._omits_zeros = "bio2zarr" in attributes
         self._arrays = {field: self._call_array(root / found[field], field) for field in fields}
         masks = {field: root / f"{found[field]}_mask" for field in fields if field != "GT"}
         self._masks = {field: StoredArray(mask, optional=True) for field, mask in masks.items() if has_array(mask)}
@@ -79,7 +85,6 @@ class VcfZarrSource(SurveyedSource[_Survey]):
         call_bytes = sum(math.prod(a.shape[2:]) * (1 if a.kind == "i" else 4) for a in self._arrays.values())
         self.reading_cost = ReadingCost(4 * self._band, 3 * tile_calls * call_bytes + (16 << 20))
         self._root, self._keys = root, {name: field for field, name in found.items()}
-        attributes = json.dumps(root_attributes(root))
         from_vcf = all(name == f"call_{field}" for field, name in found.items() if field != "GT")
         self._conventions = Conventions(
             self.description, requested == "AUTO" and from_vcf and not rounds_dosages(attributes)
@@ -88,7 +93,7 @@ class VcfZarrSource(SurveyedSource[_Survey]):
         self.autosomes = stated and declared_autosomes(f"##chrSet={stated[1]}")
 
     def _call_array(self, location: Location, field: str) -> StoredArray:
-        array, shape = StoredArray(location), (self._sites.size, len(self.samples))
+        array, shape = StoredArray(location, omits_zeros=self._omits_zeros), (self._sites.size, len(self.samples))
         if (
             array.shape[:2] != shape
             or len(array.shape) not in ((2, 3) if field in ("DS", "HDS") else (3,))
@@ -172,7 +177,23 @@ class VcfZarrSource(SurveyedSource[_Survey]):
                     f"{self.description}, variant {record + 1:,} ({contig}:{position}): "
                     f"sample {self.samples.id[sample + error.sample]!r}: {error}."
                 ) from None
+        self._check_absent_chunks(records, first_rows, rows)
         return rows
+
+    def _check_absent_chunks(self, records: slice, first_rows: np.ndarray, rows: np.ndarray) -> None:
+        """One that was left out for having no ALT is lost instead, if the other samples have many at its variants."""
+        n = len(self.samples)
+        for array in self._arrays.values():
+            for place, chunk_records, width in array.absent_within(records):
+                first, last = first_rows[[chunk_records.start - records.start, chunk_records.stop - records.start]]
+                step = max(_TILE_CALLS // n, 1)
+                blocks = (rows[start : min(start + step, last)] for start in range(first, last, step))
+                alleles = sum(np.nansum(calls.to_float(np.asarray(block), n)) for block in blocks)
+                if alleles * width > _MOST_UNSEEN_ALLELES * (n - width):
+                    raise AbsentChunkError(
+                        f"{place}: the chunk is absent, and the other samples have too many ALT alleles for it to "
+                        "have held none. Copy the store again."
+                    )
 
     def calls_on(self, contig: str) -> Iterator[Calls]:
         return self._calls_in(self._bands_of(contig), contig)
@@ -201,12 +222,12 @@ class VcfZarrSource(SurveyedSource[_Survey]):
             gt, ds = (self._values(field, records, samples) for field in ("GT", "DS"))
             lacking = ds is None or np.isnan(ds[..., 0]).any()
             gp, hds = (self._values(field, records, samples) if lacking else None for field in ("GP", "HDS"))
-            failed = self._filters and vcf_calls.failed_calls(self._filters.read(records, samples))
+            failed = None if self._filters is None else vcf_calls.failed_calls(self._filters.read(records, samples))
             step = max(vcf_calls.BATCH_CALLS // (samples.stop - sample), 1)
             for (code, n_alts), group in groups:
                 for members in np.split(group, range(step, len(group), step)):
                     values = (None if array is None else array[members] for array in (gt, ds, gp, hds, failed))
-                    yield members, sample, Calls(self._sites.contigs[code], n_alts, *values, first_sample=sample)  # type: ignore[misc]
+                    yield members, sample, Calls(self._sites.contigs[code], n_alts, *values, first_sample=sample)
 
     def _values(self, field: str, records: slice, samples: slice) -> np.ndarray | None:
         if field not in self._arrays:
