@@ -274,7 +274,7 @@ class Tests(_Options):
         0.5, "Do not test a variant with a higher minor allele frequency.", float, within=(0, 0.5)
     )
     min_call_rate: float = flag_field(0, "Do not test a variant with a lower share of calls.", float, within=(0, 1))
-    min_info: float = flag_field(0, "Do not test dosages with a lower imputation quality (r²).", float, within=(0, 1))
+    min_info: float = flag_field(0, "Do not test dosages with a lower imputation quality (INFO).", float, within=(0, 1))
     par: Sequence[str] = flag_field(
         (), "Pseudo-autosomal regions of X: GRCh37, GRCh38, none, or ranges START-END. Default: from the calls.", tuple
     )

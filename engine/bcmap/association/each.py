@@ -16,7 +16,7 @@ from bcmap.kernels.blocks import Block, PackedBlock
 from bcmap.scoring.each import SharedModel, TraitModel, with_whitening
 from bcmap.scoring.ploidy import Ploidy, pseudoautosomal_ranges, x_rows
 from bcmap.scoring.reading import GenotypeReader
-from bcmap.scoring.scorer import Scorer, place_samples
+from bcmap.scoring.scorer import Scorer, as_quality, place_samples
 from bcmap.scoring.stacked import StackedProducts
 from bcmap.scoring.x_model import x_score_model
 from bcmap_storage.store.reader import Store
@@ -100,29 +100,31 @@ class TraitBatch:
             traits = list(zip(scorers, loco_groups, self.members, strict=True))
             stacked = cache(partial(StackedProducts, reader.view, self.readers.shared.basis, traits))
             for places, block in reader.screened_blocks(rows[here], size=BLOCK_BYTES):
-                for name, values in _shared_columns(reader, block, settings).items():
+                info = reader.info(rows[here[places]], np.full(len(places), np.nan))
+                for name, values in _shared_columns(reader, block, info, settings).items():
                     results[name][here[places]] = values
                 products = stacked().of(block) if type(block) is PackedBlock else None
                 for a, (scorer, loco_group, _) in enumerate(traits):
                     own = block.restricted(scorer.reader.groups)
                     known = None if products is None else stacked().of_trait(products, a, own)
-                    tested, found = _test(scorer, loco_group, own, known, settings)
+                    tested, found = _test(scorer, loco_group, own, known, info, settings)
                     for column, values in zip(TRAIT_COLUMNS, found, strict=True):
                         results[column.name][here[places[tested]], a] = values[:, 0]
         return results
 
 
 def _test(
-    scorer: Scorer, loco_group: int, block: Block, known: np.ndarray | None, settings: Settings
+    scorer: Scorer, loco_group: int, block: Block, known: np.ndarray | None, info: np.ndarray, settings: Settings
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     scores = scorer.scores(block, loco_group, settings.min_mac, known)
+    np.copyto(scores.info, info, where=~np.isnan(info))
     list_few_carriers(block, scores)
     (test := MarginalTests(scorer, loco_group, settings)).see(block, scores)
     tested = untestable(scorer, scores, settings, settings.min_mac) == Reason.NONE
     return tested, test.results(scores if tested.all() else scores.take(tested), tested)
 
 
-def _shared_columns(reader: GenotypeReader, block: Block, settings: Settings) -> Results:
+def _shared_columns(reader: GenotypeReader, block: Block, info: np.ndarray, settings: Settings) -> Results:
     dosages, variability = reader.view.encoding == "dosage", 1 + (reader.ploidy.haploid.mean() if reader.ploidy else 0)
     called, total, mean = block.sums.called[:, 0], block.sums.total[:, 0], block.sums.mean
     mac, reasons = np.minimum(total, 2 * called - total), [Reason.NO_CALLS, Reason.MONOMORPHIC, Reason.COUNT]
@@ -130,5 +132,6 @@ def _shared_columns(reader: GenotypeReader, block: Block, settings: Settings) ->
     with np.errstate(invalid="ignore", divide="ignore"):
         found["effect_allele_frequency"] = total / (2 * called)
         if dosages:
-            found["info"] = block.sums.centred_squares / called / (mean * (1 - mean / 2) * variability)
+            r2 = block.sums.centred_squares / called / (mean * (1 - mean / 2) * variability)
+            found["info"] = np.where(np.isnan(info), as_quality(r2, block), info)
     return found

@@ -48,7 +48,7 @@ def untestable(scorer: Scorer, scores: Scores, settings: Settings, min_mac: floa
     """A `Reason` for each variant."""
     reason = reasons(scorer.n, scores.called, scores.mac, settings, min_mac)
     if scorer.view.encoding == "dosage":
-        reason[(reason == Reason.NONE) & (scores.imputation_r2 < settings.min_info)] = Reason.INFO
+        reason[(reason == Reason.NONE) & (scores.info < settings.min_info)] = Reason.INFO
     trait_mac = np.minimum(scores.trait_total, 2 * scores.trait_called - scores.trait_total).max(axis=1)
     causes = (
         scores.total_variance == 0,

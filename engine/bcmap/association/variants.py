@@ -47,10 +47,11 @@ def scan_variants(scorer: Scorer, rows: np.ndarray, contigs: np.ndarray, setting
         if not parts:
             continue
         here, scores = here[np.concatenate(order)], Scores.concatenate(parts)
+        scores = scores._replace(info=scorer.reader.info(rows[here], scores.info))
         results["effect_allele_frequency"][here], results["n"][here] = scores.frequency, scores.called
         results["note"][here] = untestable(scorer, scores, settings, settings.min_mac)
         if scorer.view.encoding == "dosage":
-            results["info"][here] = scores.imputation_r2
+            results["info"][here] = scores.info
         tested = results["note"][here] == Reason.NONE
         here, scores = here[tested], scores.take(tested)
         for test in tests:

@@ -17,7 +17,7 @@ SPACED = bytes.maketrans(b"\t ", b" _")  # A space within a name would shift the
 class Regenie(Format):
     def __init__(self, source: Source, traits: Sequence[int]) -> None:
         super().__init__(source)
-        stems, self.labels = file_stems(source.traits), chromosome_labels(source.genome)
+        stems, self.labels = file_stems(source.traits), chromosome_labels(source.genome, source.autosomes)
         self.names = {trait: f"{stems[trait]}.regenie.gz" for trait in traits}
         info = " INFO" * source.has_info
         self.header = f"CHROM GENPOS ID ALLELE0 ALLELE1 A1FREQ{info} N TEST BETA SE CHISQ LOG10P EXTRA\n".encode()
@@ -29,7 +29,7 @@ class Regenie(Format):
             made = joined(":", chromosome.to_arrow(), position, *(allele.to_arrow() for allele in alleles))
             names = pc.if_else(unnamed, made, names)
         place = [chromosome, position, Strings.from_arrow(names), *alleles]
-        info = [chunk["info"]] if self.source.has_info else []
+        info = [np.minimum(chunk["info"], 1)] if self.source.has_info else []
         test, extra = repeated("ADD", len(position)), repeated("NA", len(position))
         for trait in traits:
             rows, left_out = kept_rows(chunk, trait, {})

@@ -31,7 +31,11 @@ class RegenieGenes:
                 f"--format regenie-genes: {source.folder.root} has no tests of genes. Scan it with --sets and "
                 "--overwrite."
             )
-        self._source, stems, labels = source, file_stems(source.traits), chromosome_labels(source.genome)
+        self._source, stems, labels = (
+            source,
+            file_stems(source.traits),
+            chromosome_labels(source.genome, source.autosomes),
+        )
         self.names = {trait: f"{stems[trait]}.genes.regenie.gz" for trait in traits}
         self._genes, self._positions = self._read("gene"), self._read("gene_base_pair_location")
         self._chromosomes = np.array([labels.get(name, name) for name in self._read("gene_chromosome")], object)

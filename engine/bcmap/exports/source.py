@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from bcmap.errors import BcmapError
-from bcmap.exports.chromosomes import Genome
 from bcmap.results.each import TiledArray
 from bcmap.results.folder import OutputFolder
 from bcmap.results.order import RowOrder
@@ -25,6 +24,7 @@ class Source:
         self.attributes = group_attributes(self.results)
         self.traits: list[str] = self.model["traits"]
         names = read_json(self.results / "zarr.json")["consolidated_metadata"]["metadata"]
+        self.autosomes: int | None = self.scan.get("autosomes")
         self.is_each = "each" in self.attributes
         self.arrays = {name: Array.open(self.results / name) for name in names}
         tiled = [name for name, array in self.arrays.items() if self.is_each and len(array.shape) == 2]
@@ -37,13 +37,12 @@ class Source:
         return RowOrder.of(self.results)
 
     @cached_property
-    def genome(self) -> Genome:
-        """With all contigs of the genotypes, which show what a number above 22 means even if few were scanned."""
-        contigs = self.order.contigs
+    def genome(self) -> list[str]:
+        """All contigs of the genotypes, which show what a number above 22 means even if few were scanned."""
         with suppress(BcmapError):
             table = variants_at(self.folder.resolve(self.scan["store"]), self.scan.get("store_version"))
-            contigs = list(dict.fromkeys([*table.contigs, *contigs]))
-        return Genome(contigs, self.scan.get("autosomes"))
+            return list(dict.fromkeys([*table.contigs, *self.order.contigs]))
+        return self.order.contigs
 
     @cached_property
     def has_info(self) -> bool:

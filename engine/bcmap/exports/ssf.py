@@ -44,7 +44,7 @@ class GwasSsf(Format):
         super().__init__(source)
         self._study, stems = study, file_stems(source.traits)
         self.names = {trait: f"{stems[trait]}.ssf.tsv.gz" for trait in traits}
-        self.labels = dict.fromkeys(source.order.contigs, "") | chromosome_numbers(source.genome)
+        self.labels = dict.fromkeys(source.order.contigs, "") | chromosome_numbers(source.genome, source.autosomes)
         self.header = "\t".join(_HEADER.split() + ["info"] * source.has_info).encode() + b"\n"
 
     def lines(self, chunk: Chunk, traits: Sequence[int]) -> Iterator[Lines]:

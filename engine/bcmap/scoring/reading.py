@@ -10,6 +10,7 @@ from bcmap.kernels.blocks import Block, SampleGroups, block_of
 from bcmap.kernels.listed import ListedRows
 from bcmap.scoring.ploidy import Ploidy
 from bcmap_storage.store.carriers import UNLISTED, Lists, is_rare
+from bcmap_storage.store.imputation import info_of
 from bcmap_storage.store.reader import Store
 from bcmap_storage.store.streamed import StreamedView
 
@@ -30,7 +31,7 @@ class GenotypeReader:
     ) -> None:
         self.samples, self.ploidy = samples, ploidy
         self.view, self.stored_counts, self.n_stored = store.view(samples), store.allele_counts(), store.n_samples
-        self.groups = SampleGroups(self.view, subsets)
+        self.groups, self._info = SampleGroups(self.view, subsets), info_of(store)
         slot_of_sample = np.full(self.n_stored, -1, np.int32)
         slot_of_sample[samples] = self.view.slots
         slots = np.split(slot_of_sample, np.cumsum([batch.n_samples for batch in store.batches])[:-1])
@@ -93,6 +94,13 @@ class GenotypeReader:
             own.groups = SampleGroups(own.view)
             own.ploidy = self.ploidy and self.ploidy.of_samples(members, own.view)
         return own
+
+    def info(self, rows: np.ndarray, r2: np.ndarray) -> np.ndarray:
+        """The imputation quality of `rows`: IMPUTE's INFO where the files had probabilities, and else `r2`."""
+        if self._info is None:
+            return r2
+        distinct, places = np.unique(rows, return_inverse=True)
+        return np.where(np.isnan(info := self._info(distinct)[places]), r2, info)
 
     def read(self, rows: np.ndarray) -> Block:
         """The genotypes of ascending `rows`."""

@@ -119,6 +119,8 @@ class Scorer:
         group = self._group(loco_group)
         (moments, call_rates, products, explained), sums = group.moments.of(block, known), block.sums
         scores = standardise(moments, sums, products, explained, group.scales, float(min_mac))
+        if self.view.encoding == "dosage":
+            scores.info[:] = as_quality(scores.imputation_r2, block)
         if block.uncertain.any():
             mean, squares = sums.mean, sums.centred_squares
             soft = np.flatnonzero(
@@ -127,6 +129,11 @@ class Scorer:
             cubes = sum_cubes(block.rows, soft, mean, block.groups.masks[0])
             scores.skewness[soft] = cubes / squares[soft] ** 1.5 * np.sqrt(sums.called[soft, 0])
         return scores._replace(call_rates=call_rates, carriers=np.empty(len(call_rates), object))
+
+
+def as_quality(r2: np.ndarray, block: Block) -> np.ndarray:
+    """MaCH's r² assumes Hardy-Weinberg, without which it passes 1, or finds fault with calls that are all certain."""
+    return np.where(block.uncertain, np.minimum(r2, 1), 1)
 
 
 def place_samples(samples: Samples, store: Store) -> np.ndarray:

@@ -50,6 +50,8 @@ class Scores(NamedTuple):
         None, or for the tests to fill in: a few carriers, and their minor alleles.
     levels : (variants, 2, levels)
         For a burden, `Alleles.levels` and `Alleles.shares`. Variants have none.
+    info
+        The imputation quality that --min-info and the results have. Unlike `imputation_r2`, it is in no test.
     """
 
     called: np.ndarray
@@ -75,6 +77,7 @@ class Scores(NamedTuple):
     call_rates: Any
     carriers: Any
     levels: np.ndarray
+    info: np.ndarray
 
     def take(self, index: np.ndarray) -> "Scores":
         rows = np.flatnonzero(index) if index.dtype == bool else index
@@ -119,7 +122,7 @@ def standardise(
     of_traits = np.full((m, p), np.nan), np.full((m, p), np.nan), np.full((m, p), np.nan), np.full((m, p), np.nan)
     of_tests = np.full(m, np.nan), np.zeros(m, np.int64), np.full(m, np.nan), np.zeros((m, p)), moments.unexplained
     for_tails = np.empty((m, p)), np.empty((m, p)), moments.frequency, moments.ratio, np.zeros(m)
-    found = Scores(*(of_calls + of_traits + of_tests + for_tails + (0, 0, np.empty((m, 2, 0)))))
+    found = Scores(*(of_calls + of_traits + of_tests + for_tails + (0, 0, np.empty((m, 2, 0)), np.ones(m))))
     work = np.empty((p, p)), np.empty((p, p)), np.empty(p), np.empty(p), np.empty(2 * p), np.empty(p, np.bool_)
     _fill(found, moments, sums, products, explained, scales, min_mac, work)
     return found

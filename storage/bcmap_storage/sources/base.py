@@ -3,7 +3,7 @@
 import sys
 import threading
 from dataclasses import astuple, dataclass, fields
-from typing import Generic, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -68,7 +68,8 @@ class Variants:
 class GenotypeSource(Protocol):
     """Genotypes that can be read by ranges of variants, in any order, from several threads or processes.
 
-    A source whose files say how many autosomes the species has gives that as `autosomes`.
+    A source whose files say how many autosomes the species has gives that as `autosomes`. One that has genotype
+    probabilities gives IMPUTE's INFO of some rows as `imputation_info(rows)`.
     """
 
     @property
@@ -132,6 +133,20 @@ class ReadingCost:
 def parts_of(source: GenotypeSource) -> "list[GenotypeSource]":
     """The files of a joined source, or the source itself."""
     return list(getattr(source, "parts", [source]))
+
+
+def has_info(source: Any) -> bool:
+    return any(hasattr(part, "imputation_info") for part in parts_of(source))
+
+
+def imputation_info(source: Any, rows: np.ndarray) -> np.ndarray:
+    """NaN for those in a file without probabilities."""
+    info, first = np.full(len(rows), np.nan, np.float32), 0
+    for part in parts_of(source):
+        if hasattr(part, "imputation_info") and (here := (rows >= first) & (rows < first + part.n_variants)).any():
+            info[here] = part.imputation_info(rows[here] - first)
+        first += part.n_variants
+    return info
 
 
 def reading_cost(source: GenotypeSource) -> ReadingCost:

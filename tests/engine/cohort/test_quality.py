@@ -58,7 +58,7 @@ def test_variant_filters_give_notes_and_counts(study, study_options, tmp_path, e
     assert results.attrs["notes"]["call rate below 0.9"] == 4
     assert ("--min-info has no effect" in caplog.text) == (encoding == "packed")
     mean, rows = np.nanmean(counts, axis=1), common[4:50]
-    quality = np.nanvar(counts[rows], axis=1) / (mean * (1 - mean / 2))[rows]
+    quality = np.where(np.isin(rows, blurred), np.nanvar(counts[rows], axis=1) / (mean * (1 - mean / 2))[rows], 1)
     assert_allclose(results["info"][rows], quality if encoding == "dosage" else np.nan, rtol=1e-6)
     for a, trait in enumerate(study.traits):
         own = counts[common[7:]][:, study.phenotypes[trait].notna()]

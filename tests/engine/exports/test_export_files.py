@@ -157,7 +157,7 @@ def test_from_and_to_a_bucket(out, bucket):
     [
         ("1 22 X Y XY PAR1 MT 0 scaffold", "1 22 23 24 23 23 25 - -"),
         ("1 23 24 25 26", "1 23 24 23 25"),
-        ("1 23 25 29 X", "1 - - - 23"),
+        ("1 23 25 29 X", "1 - - - -"),
     ],
     ids=["names", "PLINK's codes", "cattle"],
 )

@@ -91,7 +91,7 @@ def test_usual_records_are_decoded_as_any_others(phased, bits):
 
     accepted, out, block = decoded(pairs[sound])
     assert accepted
-    assert_array_equal(out, bgen_dosages._layout_2(block, out.shape[1], 2))
+    assert_array_equal(out, bgen_dosages._layout_2(block, out.shape[1], 2)[0])
     assert not any(decoded(pair[None])[0] for pair in pairs[~sound][-50:])
 
 

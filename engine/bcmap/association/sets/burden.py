@@ -169,6 +169,7 @@ def _scores(batch: SetBatch, weights: np.ndarray, burdens: sparse.csr_array) -> 
         call_rates=_call_rates(batch, own, shares),
         carriers=np.empty(n_sets, object),
         levels=levels,
+        info=ones,
     )
 
 

@@ -84,6 +84,8 @@ def choose_members(variants: SetVariants, rows: np.ndarray, sets: list[ResolvedS
     single = scores.mac < 1.5
     if scorer.reader.ploidy is not None:  # A male's one allele counts twice.
         single |= (scores.mac < 2.5) & (scores.total_variance * scorer.n > 3)
+    if settings.min_info:
+        scores = scores._replace(info=scorer.reader.info(rows, scores.info))
     usable = (untestable(scorer, scores, settings, 0) == Reason.NONE)[index] & (given != 0)
     below = [single[index] if c == "singleton" else frequency <= float(c or 1) * (1 + 1e-9) for c in cutoffs]
     cutoff, entry = np.nonzero(np.array(below) & usable)

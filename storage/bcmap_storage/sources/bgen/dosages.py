@@ -11,8 +11,9 @@ import pyarrow as pa
 from isal import isal_zlib
 
 from bcmap_storage.genotypes.calls import DOSAGE_SCALE, MISSING_DOSAGE
+from bcmap_storage.sources.bgen.info import impute_info
 from bcmap_storage.sources.bgen.records import MAX_RECORD_BYTES, UNCOMPRESSED, ZSTD, Header
-from bcmap_storage.sources.bgen.usual import decode_usual
+from bcmap_storage.sources.bgen.usual import decode_usual, homozygous_in_usual
 
 _MISSING_FLAG = 0x80
 _PLOIDY_BITS = 0x3F
@@ -24,15 +25,18 @@ def counted_alleles(n_alleles: int) -> range:
     return range(1) if n_alleles <= 2 else range(1, n_alleles)
 
 
-def decode(header: Header, n_alleles: int, data: bytes, wanted: slice, out: np.ndarray) -> None:
-    """Write the dosages of the `wanted` ones of `counted_alleles` to `out`, shape (rows, samples)."""
+def decode(header: Header, n_alleles: int, data: bytes, wanted: slice, out: np.ndarray) -> list[float]:
+    """Write the dosages of the `wanted` ones of `counted_alleles` to `out`, shape (rows, samples). Returns their INFO."""
     if header.layout == 1:
-        out[:] = _layout_1(_inflate(header.compression, data, 6 * header.n_samples))
-        return
+        out[:], homozygous = _layout_1(_inflate(header.compression, data, 6 * header.n_samples))
+        return [impute_info(out[0], homozygous, 0.0)]
     if header.compression != UNCOMPRESSED:
         data = _inflate(header.compression, memoryview(data)[4:], int.from_bytes(data[:4], "little"))
-    if n_alleles != 2 or not decode_usual(data, out):
-        out[:] = _layout_2(data, header.n_samples, n_alleles)[wanted]
+    if n_alleles == 2 and decode_usual(data, out):
+        return [impute_info(out[0], homozygous_in_usual(data, header.n_samples), 0.0)]
+    rows, sums, haploid_share = _layout_2(data, header.n_samples, n_alleles)
+    out[:] = rows[wanted]
+    return [impute_info(row, total, haploid_share) for row, total in zip(out, sums[wanted].tolist(), strict=True)]
 
 
 def _inflate(compression: int, data: bytes | memoryview, size: int) -> bytes:
@@ -52,15 +56,16 @@ def _inflate(compression: int, data: bytes | memoryview, size: int) -> bytes:
     return block
 
 
-def _layout_1(block: bytes) -> np.ndarray:
+def _layout_1(block: bytes) -> tuple[np.ndarray, float]:
     """Three probabilities a sample, which need not sum to one. Three zeros are a missing call."""
     both, one, none = np.frombuffer(block, "<u2").reshape(-1, 3).T.astype(np.float64)
     total = both + one + none
     dosages = np.rint((2 * both + one) * DOSAGE_SCALE / np.maximum(total, 1))
-    return np.where(total > 0, dosages, MISSING_DOSAGE).astype(np.uint16)[None]
+    return np.where(total > 0, dosages, MISSING_DOSAGE).astype(np.uint16), np.sum(both / np.maximum(total, 1))
 
 
-def _layout_2(block: bytes, n: int, n_alleles: int) -> np.ndarray:
+def _layout_2(block: bytes, n: int, n_alleles: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """The rows, and for `impute_info` each one's homozygotes and the share of calls that are haploid."""
     if len(block) < n + 10 or struct.unpack_from("<IH", block) != (n, n_alleles):
         raise ValueError(f"its probabilities are not those of {n:,} samples and {n_alleles} alleles")
     flags, phased, bits = np.frombuffer(block, np.uint8, n, 8), block[n + 8], block[n + 9]
@@ -75,19 +80,21 @@ def _layout_2(block: bytes, n: int, n_alleles: int) -> np.ndarray:
     if len(values) != needed:
         raise ValueError(f"{len(values):,} bytes of probabilities where {needed:,} are needed; the file is damaged")
     if diploid:
-        rows = _dosages(_columns(values, bits, int(stored[2]), n), n, n_alleles, 2, bool(phased), bits)
+        rows, homozygous = _dosages(_columns(values, bits, int(stored[2]), n), n, n_alleles, 2, bool(phased), bits)
     else:
         rows = np.full((len(counted_alleles(n_alleles)), n), MISSING_DOSAGE, np.uint16)
+        homozygous = np.zeros(rows.shape)
         starts = np.cumsum(stored[ploidy]) - stored[ploidy]
         for copies in (1, 2):
             who = np.flatnonzero(ploidy == copies)
             columns = _columns(values, bits, int(stored[copies]), starts[who])
-            rows[:, who] = _dosages(columns, len(who), n_alleles, copies, bool(phased), bits)
+            rows[:, who], homozygous[:, who] = _dosages(columns, len(who), n_alleles, copies, bool(phased), bits)
     if flags.max() >= _MISSING_FLAG:
         rows[:, flags >= _MISSING_FLAG] = MISSING_DOSAGE
     if (invalid := rows[0] == _INVALID).any():
         raise ValueError(f"the probabilities of sample {invalid.argmax() + 1:,} sum to more than one")
-    return rows
+    called = rows[0] != MISSING_DOSAGE
+    return rows, homozygous.sum(axis=1, where=called), float(np.sum(called & (ploidy == 1)) / max(called.sum(), 1))
 
 
 def _columns(values: memoryview, bits: int, width: int, starts: np.ndarray | int) -> Iterator[np.ndarray]:
@@ -104,8 +111,13 @@ def _columns(values: memoryview, bits: int, width: int, starts: np.ndarray | int
         yield words[at >> 3] >> (at & 7) & (1 << bits) - 1
 
 
-def _dosages(columns: Iterator[np.ndarray], n: int, n_alleles: int, ploidy: int, phased: bool, bits: int) -> np.ndarray:
-    """Expected counts on the scale 0 to 2, whatever the ploidy. The last probability of each set is implied."""
+def _dosages(
+    columns: Iterator[np.ndarray], n: int, n_alleles: int, ploidy: int, phased: bool, bits: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Expected counts on the scale 0 to 2, whatever the ploidy, and the probabilities of 2.
+
+    The last probability of each set is implied.
+    """
     one, wanted = (1 << bits) - 1, counted_alleles(n_alleles)
     slack = 1 if bits >= 8 else 0  # Some writers round each probability alone.
     if phased or ploidy == 1:
@@ -114,6 +126,7 @@ def _dosages(columns: Iterator[np.ndarray], n: int, n_alleles: int, ploidy: int,
         sets, outcomes = 1, [[low, high] for high in range(n_alleles) for low in range(high + 1)]
     dtype = "int32" if bits <= 16 else "int64"
     counts, invalid = np.zeros((len(wanted), n), dtype), np.zeros(n, bool)
+    homozygous = np.ones(counts.shape)
     for _ in range(sets):
         rest = np.full(n, one, dtype)
         for alleles in outcomes:
@@ -125,8 +138,10 @@ def _dosages(columns: Iterator[np.ndarray], n: int, n_alleles: int, ploidy: int,
             for allele in alleles:
                 if allele in wanted:
                     counts[allele - wanted.start] += probability
+            if alleles[0] == alleles[-1] and alleles[0] in wanted:
+                homozygous[alleles[0] - wanted.start] *= probability / one
         invalid |= rest < -slack
     scaled = counts.clip(0, ploidy * one, out=counts) * (2 * DOSAGE_SCALE / (ploidy * one))
     rows = np.rint(scaled, out=scaled).astype(np.uint16)
     rows[0, invalid] = _INVALID
-    return rows
+    return rows, homozygous

@@ -4,7 +4,11 @@ The effect allele of a biallelic variant is its first, where PLINK 2 writes ALT.
 programs, which put REF first, so there each later allele is the effect allele of a row.
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +21,8 @@ from bcmap_storage.sources.bgen.index import RecordIndex
 from bcmap_storage.sources.bgen.records import Header, record_error
 from bcmap_storage.sources.bgen.samples import bgen_samples
 from bcmap_storage.sources.variant_rows import variants_of
+
+_PAGE, _PAGES_KEPT = 1024, 512
 
 
 @dataclass
@@ -59,6 +65,7 @@ class BgenSource(SurveyedSource[RecordIndex]):
 
     def genotypes(self, start: int, stop: int) -> np.ndarray:
         rows, done = np.empty((stop - start, self.header.n_samples), np.uint16), 0
+        info = []
         with self.header.location.open() as file:
             for record, wanted in self.surveyed().records(file, start, stop):
                 data = file.read(record.end - record.data_at)
@@ -66,8 +73,26 @@ class BgenSource(SurveyedSource[RecordIndex]):
                     if len(data) < record.end - record.data_at:
                         raise ValueError("the file ends here; it is cut short")
                     part = rows[done : done + wanted.stop - wanted.start]
-                    decode(self.header, len(record.alleles), data, wanted, part)
+                    info += decode(self.header, len(record.alleles), data, wanted, part)
                 except ValueError as error:
                     raise record_error(self.header, record.number, record.offset, error) from None
                 done += len(part)
+        for row, value in enumerate(info, start):
+            self._info_page(row // _PAGE)[row % _PAGE] = value
         return rows
+
+    def imputation_info(self, rows: np.ndarray) -> np.ndarray:
+        """It is a by-product of `genotypes`, so it costs nothing for rows that were read lately."""
+        info = np.empty(len(rows), np.float32)
+        for place, row in enumerate(rows.tolist()):
+            while math.isnan(value := self._info_page(row // _PAGE)[row % _PAGE]):
+                self.genotypes(row, row + 1)
+            info[place] = value
+        return info
+
+    @cached_property
+    def _info_page(self) -> Callable[[int], np.ndarray]:
+        return lru_cache(_PAGES_KEPT)(lambda _: np.full(_PAGE, np.nan, np.float32))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_info_page"}

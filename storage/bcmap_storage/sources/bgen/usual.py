@@ -52,3 +52,22 @@ def _from_16_bits(pairs: np.ndarray, phased: bool, row: np.ndarray) -> bool:
         steps = min(np.uint32(total + (pairs[i] & again)), np.uint32(2 * 65535))
         row[i] = np.uint32(steps * DOSAGE_SCALE + 32767) // np.uint32(65535)
     return phased or bool(excess < 1 << 17)
+
+
+@kernel
+def homozygous_in_usual(block: bytes, n: int) -> float:
+    """The sum of the called samples' probabilities of two first alleles, in a record that `decode_usual` took."""
+    data = np.frombuffer(block, np.uint8)
+    flags, phased, values = data[8 : n + 8], data[n + 8] == 1, data[n + 10 :]
+    if data[n + 9] == 8:
+        return _homozygous(values.view(np.uint16), flags, 8, phased)
+    return _homozygous(values.view(np.uint32), flags, 16, phased)
+
+
+@kernel
+def _homozygous(pairs: np.ndarray, flags: np.ndarray, bits: int, phased: bool) -> float:
+    total, one, shift = np.uint64(0), np.uint32((1 << bits) - 1), np.uint32(bits)
+    for i in range(len(pairs)):
+        pair = np.uint32(pairs[i] if flags[i] < _MISSING_FLAG else 0)
+        total += np.uint64(np.uint32(np.uint32(pair & one) * (np.uint32(pair >> shift) if phased else one)))
+    return total / float(one) ** 2
