@@ -26,7 +26,7 @@ def counted_alleles(n_alleles: int) -> range:
 
 
 def decode(header: Header, n_alleles: int, data: bytes, wanted: slice, out: np.ndarray) -> list[float]:
-    """Write the dosages of the `wanted` ones of `counted_alleles` to `out`, shape (rows, samples). Returns their INFO."""
+    """Write the dosages of the `wanted` ones of `counted_alleles` to `out`, a row each. Returns their INFO."""
     if header.layout == 1:
         out[:], homozygous = _layout_1(_inflate(header.compression, data, 6 * header.n_samples))
         return [impute_info(out[0], homozygous, 0.0)]
