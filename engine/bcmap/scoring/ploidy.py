@@ -56,8 +56,7 @@ def rows_on(store: Store, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.empty(0, np.int64), np.empty(0, np.int64)
     table = store.variants
     contigs = table.arrays["contig"]
-    chunks = range(contigs.n_chunks)
-    parts = [np.flatnonzero(np.isin(contigs.read_chunk(i), codes)) + i * contigs.chunk_rows for i in chunks]
+    parts = [np.flatnonzero(np.isin(one, codes)) + i * contigs.chunk_rows for i, one in enumerate(contigs.chunks())]
     rows = np.concatenate(parts)
     return rows, table.arrays["position"].take(rows)
 

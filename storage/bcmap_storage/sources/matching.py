@@ -79,13 +79,19 @@ def named(variants: Variants) -> str:
 
 
 def match_variants(
-    source: GenotypeSource, stored: Take, n_stored: int, contigs: list[str], *, adding: bool = False
+    source: GenotypeSource,
+    stored: Take,
+    n_stored: int,
+    contigs: list[str],
+    autosomes: int | None = None,
+    *,
+    adding: bool = False,
 ) -> VariantMatch:
     """Pair each variant with at most one other. Another build or strand is an error.
 
     `adding` says that the source's other variants will be stored too.
     """
-    index = _SourceIndex(source, contigs)
+    index = _SourceIndex(source, contigs, autosomes)
     parts, moved, (palindromic, is_indel) = [], _Moved(), (np.zeros(n_stored, bool) for _ in range(2))
     for start, stop in _steps(n_stored):
         variants = stored(np.arange(start, stop))
@@ -163,8 +169,8 @@ def _is_palindromic(variants: Variants) -> np.ndarray:
 class _SourceIndex:
     """A source's variants in the order of their sites."""
 
-    def __init__(self, source: GenotypeSource, contigs: list[str]) -> None:
-        size = source.n_variants
+    def __init__(self, source: GenotypeSource, contigs: list[str], autosomes: int | None) -> None:
+        size, self._autosomes = source.n_variants, autosomes
         self._description, self._contigs, self._stride = source.description, contigs, -(-size // _NAMED_IDS)
         self._numbers = {name: number for number, name in enumerate(contigs)}
         self._effect, self._other, self._id = (np.empty(size, np.uint32) for _ in range(3))
@@ -186,7 +192,7 @@ class _SourceIndex:
     def contig_numbers(self, variants: Variants) -> np.ndarray:
         """Indexes of the store's contigs, and higher numbers for those that it lacks."""
         for name in set(variants.contig) - self._numbers.keys():
-            found = find_contig(name, self._contigs)
+            found = find_contig(name, self._contigs, self._autosomes)
             self._numbers[name] = len(self._numbers) if found is None else found
         return np.fromiter(map(self._numbers.__getitem__, variants.contig), np.int64, len(variants))
 

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from bcmap_storage.errors import StoreError
 from bcmap_storage.sources.base import has_info, imputation_info
 from bcmap_storage.store.reader import Store
 from bcmap_storage.store.shards import ShardedCalls
 from bcmap_storage.zarr_io.arrays import Array, is_group
+from bcmap_storage.zarr_io.written import write_together
 
 
 def _array(genotypes: ShardedCalls) -> Array:
@@ -25,13 +27,17 @@ def write_info(source: Any, genotypes: ShardedCalls, shard: int) -> None:
 
 
 def finish_info(source: Any, genotypes: ShardedCalls) -> None:
-    """Shards that an earlier bcmap imported have none yet."""
+    """Shards that an earlier bcmap imported have none yet, and an interruption may have left some damaged."""
     if has_info(source):
         array = _array(genotypes)
-        written = set(array.location.children())
-        for shard in range(genotypes.n_shards):
-            if array.chunk_location(shard).name not in written:
+
+        def mend(shard: int) -> None:
+            try:
+                array.read_chunk(shard)
+            except StoreError:
                 write_info(source, genotypes, shard)
+
+        write_together((partial(mend, shard) for shard in range(array.n_chunks)), remote=array.location.is_remote)
         array.write_metadata()
 
 

@@ -52,7 +52,7 @@ def add_batch(source: GenotypeSource, store: Store, index: int, fill: Fill | Non
     append are kept. A batch that is refused leaves nothing behind.
     """
     table, root, manifest = store.variants, store.root, store.manifest
-    match = match_variants(source, table.take, len(table), table.contigs, adding=fill is not None)
+    match = match_variants(source, table.take, len(table), table.contigs, table.autosomes, adding=fill is not None)
     merged, reference, lists = None, list[int](), []
     if fill is not None and match.n_extra:
         merged = MergedVariants.of(table, source, match.extra_rows())

@@ -40,7 +40,7 @@ class MergedVariants:
         codes = {name: code for code, name in enumerate(table.contigs)}
         contig, position = np.empty(len(rows), np.int32), np.empty(len(rows), np.int64)
         for start in range(0, len(rows), _STEP):
-            part = _described(source, rows[start : start + _STEP], table.contigs)
+            part = _described(source, rows[start : start + _STEP], table)
             contig[start : start + _STEP] = [codes.setdefault(name, len(codes)) for name in part.contig]
             position[start : start + _STEP] = part.position
         rank = np.argsort([codes[name] for name in sorted(codes, key=natural_order)])
@@ -61,7 +61,7 @@ class MergedVariants:
         stored = self.table.take(np.arange(start - low, stop - high))
         if low == high:
             return stored
-        new = _described(self.source, self.source_rows[low:high], self.table.contigs)
+        new = _described(self.source, self.source_rows[low:high], self.table)
         before = self.places[low:high] - start - np.arange(high - low)
         return Variants(*(np.insert(getattr(stored, f.name), before, getattr(new, f.name)) for f in fields(Variants)))
 
@@ -92,17 +92,22 @@ class MergedVariants:
                 "%s: %s new variants are too common in the new samples to be absent from the %s earlier ones, such as "
                 "%s. Unless ancestry explains it, they were not called earlier, and as reference they will seem "
                 "associated with whatever differs between the batches. Leave them out of the scan.",
-                *(self.description, f"{len(odd):,}", f"{n_earlier:,}", named(_described(self.source, worst, []))),
+                *(
+                    self.description,
+                    f"{len(odd):,}",
+                    f"{n_earlier:,}",
+                    named(_described(self.source, worst, self.table)),
+                ),
             )
 
 
-def _described(source: GenotypeSource, rows: np.ndarray, contigs: list[str]) -> Variants:
-    """Some of a source's variants, with chromosomes spelled as in `contigs`."""
+def _described(source: GenotypeSource, rows: np.ndarray, table: VariantTable) -> Variants:
+    """Some of a source's variants, with chromosomes spelled as in `table`."""
     runs = list(close_runs(rows, _DESCRIPTION_BYTES))
     parts = [source.variants(int(rows[r[0]]), int(rows[r[-1]]) + 1).take(rows[r] - rows[r[0]]) for r in runs]
     found = Variants.concatenate(parts).take(np.argsort(np.concatenate(runs)))
-    codes = {name: find_contig(name, contigs) for name in set(found.contig)}
-    names = {name: name if code is None else contigs[code] for name, code in codes.items()}
+    codes = {name: find_contig(name, table.contigs, table.autosomes) for name in set(found.contig)}
+    names = {name: name if code is None else table.contigs[code] for name, code in codes.items()}
     return replace(found, contig=np.array([names[name] for name in found.contig], object))
 
 

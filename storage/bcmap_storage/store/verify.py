@@ -81,7 +81,7 @@ class _Survey:
     def batch(self, group: Location, n_variants: int | None) -> None:
         self._open(group_attributes, group)
         genotypes = self._calls(group / "calls", n_variants)
-        self._arrays(group, ["allele_counts"], n_variants)
+        self._arrays(group, ["allele_counts", *{"info"}.intersection(group.children())], n_variants)
         self._arrays(group, SAMPLE_ARRAYS, None if genotypes is None else genotypes.n_samples)
 
     def table(self, group: Location) -> None:

@@ -15,6 +15,7 @@ from bcmap_storage.locations import Location
 from bcmap_storage.locking.lock import writing
 from bcmap_storage.sources.base import GenotypeSource, SurveyedSource, Variants, parts_of, reading_cost
 from bcmap_storage.store.carriers import CarrierLists, Lists, lists_location
+from bcmap_storage.store.imputation import finish_info, write_info
 from bcmap_storage.store.manifest import (
     COMPACT_FORMAT,
     PLAIN_FORMAT,
@@ -214,6 +215,7 @@ def write_batch(
     pieces.write("Importing", _write_shards, (rows, genotypes, counts, carriers), runs, task_bytes)
     genotypes.write_metadata()
     counts.write_metadata()
+    finish_info(rows, genotypes)
     for column, values in zip(SAMPLE_ARRAYS, (samples.id, samples.family_id, samples.sex), strict=True):
         write_chunks(group / column, values, ("sample",))
     write_group(group, {"source": source.description, **(facts or {})})
@@ -242,6 +244,7 @@ def _write_shard(job: tuple[Rows, ShardedCalls, Array, CarrierLists], shard: int
         if genotypes.encoding == "packed":
             lists.append(Lists.of(block[: stop - start], alleles, called, genotypes.n_samples))
     counts.write_chunk(shard, np.concatenate(totals))
+    write_info(source, genotypes, shard)
     if lists:
         carriers.write_shard(shard, Lists.concatenate(lists))
     genotypes.write_shard(shard, chunks)

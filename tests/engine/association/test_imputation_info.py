@@ -62,7 +62,7 @@ def test_bgen_is_filtered_by_imputes_info(study, study_options, tmp_path, monkey
     path, expected = write_records(tmp_path / "a.bgen", len(ids), records, samples=ids), list(map(impute_info, chances))
     options = study_options | {"kinship_model": "sparse", "sets": None, "each": each, "chr": "1"}
     analyse(tmp_path / "out", **options)
-    for stream in (True,):
+    for stream in (False, True):
         tests = bcmap.Tests(min_info=(expected[1] + expected[2]) / 2, par="none" * stream)
         found = bcmap.scan(tmp_path / "out", genotypes=path, tests=tests, stream=stream, overwrite=True)
         assert_allclose(found["info"], expected, atol=1e-3)

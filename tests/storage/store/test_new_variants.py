@@ -13,6 +13,7 @@ from numpy.testing import assert_array_equal
 from bcmap.scoring.reading import GenotypeReader
 from bcmap_storage.errors import InputError, StoreError
 from bcmap_storage.genotypes import calls
+from bcmap_storage.locations import locate
 from bcmap_storage.store import manifest, row_maps, shards, writer
 from bcmap_storage.store.reader import Store
 from bcmap_storage.store.verify import verify_store
@@ -113,6 +114,15 @@ def test_an_unsorted_store_keeps_its_order_and_chromosomes_their_spelling(tmp_pa
     contig, _, ids, *_ = described(store)
     assert ids == [f"v{i}" for i in np.r_[2, 1, 3:150, 0, 150:600]]
     assert contig == [*contigs[1:150], "3", *contigs[150:]]
+
+
+def test_x_is_not_added_to_an_autosome_numbered_23(tmp_path):
+    sheep = with_columns(WHOLE, slice(300, 450), contig="23")
+    first = sheep.take_samples(np.arange(30)).take_variants(ROWS[:450])
+    store = writer.import_genotypes(first, locate(tmp_path), SERIAL, autosomes=26)
+    wave = with_columns(sheep, slice(450, None), position=sheep.table.position[300:450], id=".")
+    store = add(store, wave.take_samples(np.arange(30, 60)).take_variants(np.r_[:300, 450:600]), new_variants="missing")
+    assert (described(store)[0], store.variants.autosomes) == (sheep.table.contig.tolist(), 26)
 
 
 def test_left_out_variants_can_be_added_later_and_never_pass_for_reference(store, caplog):

@@ -9,13 +9,16 @@ from numpy.testing import assert_array_equal
 from bcmap_storage.errors import StoreError
 from bcmap_storage.locations import locate
 from bcmap_storage.locations.base import LocalLocation
+from bcmap_storage.sources.detect import open_source
 from bcmap_storage.store import shards
 from bcmap_storage.store.manifest import Manifest, versions
 from bcmap_storage.store.reader import Store
 from bcmap_storage.store.verify import verify_store
+from bcmap_storage.store.writer import import_genotypes
 from bcmap_storage.zarr_io import written
 from tests.storage.store.test_append import add, counts_in, source_of, stamps
 from tests.support.buckets import bucket, s3_server  # noqa: F401
+from tests.support.genotype_files import write_bgen
 from tests.support.interruptions import digests
 from tests.support.studies import SERIAL, random_counts
 
@@ -103,6 +106,18 @@ def test_a_write_that_did_not_arrive_publishes_nothing(tmp_path, monkeypatch, co
     assert versions(locate(tmp_path)) == before
     assert run() == Store.open(locate(tmp_path))
     assert verify_store(Store.open(locate(tmp_path)), SERIAL)
+
+
+def test_imputation_quality_is_verified_and_written_again(tmp_path):
+    source = open_source([write_bgen(tmp_path / "a.bgen", WHOLE.counts)])
+    store = import_genotypes(source, locate(tmp_path / "store"), SERIAL)
+    before = digests(store.root)
+    (store.batch_groups[0] / "info" / "c.1").write(b"")
+    with pytest.raises(StoreError, match=r"info/c\.1: "):
+        verify_store(store, SERIAL)
+    (store.root / "manifests").delete()
+    import_genotypes(source, store.root, SERIAL)
+    assert digests(store.root) == before
 
 
 def test_sizes_in_a_bucket(bucket):
