@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from bcmap.options import Data
 
 
-_MODULES = dict.fromkeys(("run", "fit", "scan", "report", "skipped"), "pipeline.commands")
+_MODULES = dict.fromkeys(("run", "fit", "scan", "merge", "report", "skipped"), "pipeline.commands")
 _MODULES |= dict.fromkeys(("import", "append", "info"), "pipeline.storing")
 _MODULES |= {"demo": "pipeline.demo", "simulate": "pipeline.simulating", "heritability": "heritability.command"}
 
@@ -148,11 +148,13 @@ def scan(
     tests: Tests | None = None,
     genotypes: Data | Sequence[Path] = (),
     stream: bool = False,
+    fit: Path | None = None,
+    condition: str | Sequence[str] | None = None,
     genotype_format: GenotypeFormat | None = None,
     resources: Resources | None = None,
     overwrite: bool = False,
 ) -> xarray.Dataset:
-    """Test variants and sets against the null model in `out`, and write the report. Returns `open_results(out)`.
+    """Test variants and sets against a fitted null model, and write the report. Returns `open_results(out)`.
 
     Parameters
     ----------
@@ -161,6 +163,10 @@ def scan(
         of the folder's last scan, so that an interrupted one resumes.
     stream
         Read `genotypes` in place, and make no store of them.
+    fit
+        The folder of the null model, if it is not `out`. It is only read, so any number of scans can share it.
+    condition
+        Variants to condition on, of the scanned genotypes or the fit's. Default: as in the folder's last scan.
     genotype_format, resources
         How to read the files, and what the work may use.
     out, overwrite
@@ -177,7 +183,27 @@ def scan(
     """
     changes = {} if tests is None else vars(tests)
     options = genotype_format or GenotypeFormat(), resources or Resources()
-    command("scan")(out, changes, genotypes, *options, overwrite=overwrite, stream=stream)
+    command("scan")(out, changes, genotypes, *options, overwrite=overwrite, stream=stream, fit=fit, condition=condition)
+    return open_results(out)
+
+
+def merge(
+    parts: Sequence[Path], *, out: Path, resources: Resources | None = None, overwrite: bool = False
+) -> xarray.Dataset:
+    """Join scans of one fit into the results and report that a single scan gives. Returns `open_results(out)`.
+
+    Parameters
+    ----------
+    parts, resources
+        The output folders of finished scans of different variants, in any order, and what the work may use.
+    out, overwrite
+        The output folder, and whether another analysis in it may be replaced.
+
+    Examples
+    --------
+    >>> bcmap.merge([f"parts/{chromosome}" for chromosome in range(1, 23)], out="all")
+    """
+    command("merge")(parts, out, resources or Resources(), overwrite=overwrite)
     return open_results(out)
 
 

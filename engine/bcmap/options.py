@@ -54,7 +54,7 @@ def several(value: Any) -> tuple[Any, ...]:
     return (value,) if is_one else tuple(value)
 
 
-def _names(value: Any) -> tuple[str, ...]:
+def names_in(value: Any) -> tuple[str, ...]:
     """From text with commas or a collection. Numbers, as chromosomes often are, count as their text."""
     if isinstance(value, str | Real):
         return tuple(name.strip() for name in str(value).split(",") if name.strip())
@@ -67,7 +67,7 @@ class _Options:
         for option in fields(self):
             value, rules = getattr(self, option.name), option.metadata
             if rules["kind"] is tuple:
-                object.__setattr__(self, option.name, _names(value))
+                object.__setattr__(self, option.name, names_in(value))
             elif rules["kind"] is list:
                 object.__setattr__(self, option.name, several(value))
             elif rules["choices"] and value not in rules["choices"]:
@@ -281,13 +281,14 @@ class Tests(_Options):
     chr: Sequence[str] = flag_field((), "Scan only these chromosomes.", tuple)
     region: Sequence[str] = flag_field((), "Scan only these regions, each CHROMOSOME:START-END.", tuple)
     extract: Path | None = flag_field(None, "Scan only the variants whose IDs this file lists.")
+    exclude: Path | None = flag_field(None, "Leave out of the scan the variants whose IDs this file lists.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.min_maf > self.max_maf:
             raise InputError(f"--min-maf {self.min_maf:g} is above --max-maf {self.max_maf:g}, so no variant can pass.")
         object.__setattr__(self, "window", _bases(self.window))
-        cutoffs = tuple(map(_cutoff, _names(self.maf_cutoffs)))
+        cutoffs = tuple(map(_cutoff, names_in(self.maf_cutoffs)))
         if repeated := [cutoff for cutoff in cutoffs if cutoffs.count(cutoff) > 1]:
             raise InputError(f"--maf-cutoffs has {repeated[0]} more than once.")
         object.__setattr__(self, "maf_cutoffs", cutoffs)
@@ -317,7 +318,7 @@ def _bases(length: str | int) -> int:
 def files_of(tests: Tests) -> dict[str, str]:
     """The options that name a file, with paths that hold from any working directory."""
     weights = None if tests.set_weights in ("paper", "beta") else tests.set_weights
-    named = {"sets": tests.sets, "extract": tests.extract, "set_weights": weights}
+    named = {"sets": tests.sets, "extract": tests.extract, "exclude": tests.exclude, "set_weights": weights}
     named |= {"annotations": tests.annotations, "masks": tests.masks, "allele_frequencies": tests.allele_frequencies}
     return {name: str(locate(path).absolute()) for name, path in named.items() if path is not None}
 

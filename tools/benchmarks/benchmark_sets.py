@@ -79,7 +79,7 @@ def write_sets(folder: Path, size: int) -> None:
 
 def measure(folder: Path, tests: Tests) -> str:
     table, start = VariantTable.open(locate(folder / "variants")), time.process_time()
-    sets = resolve_sets(table, tests, Selection(len(table)), np.arange(CONTIGS), None)
+    sets = resolve_sets(table, tests, Selection(len(table)), None)
     seconds, peak = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     return f"{len(sets):,} sets, {sum(len(one.rows) for one in sets):,} members: {seconds:.0f} s, {peak:.2f} GB"
 

@@ -124,11 +124,31 @@ def scan(
     out: Out,
     genotypes: Annotated[list[str] | None, typer.Option(help="Other genotypes of the same samples to test.")] = None,
     stream: Annotated[bool, typer.Option("--stream", help="Read --genotypes in place, and make no store.")] = False,
+    fit: Annotated[str | None, typer.Option(help="The null model's folder, which is only read.", metavar="DIR")] = None,
+    condition: Annotated[
+        list[str] | None, typer.Option(help="Variants to condition on, without another fit.", metavar="A,B,...")
+    ] = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Scan with the folder's null model, or resume. Options not given stay as they last were."""
+    """Scan with the null model of --fit or else of --out, or resume. Options not given stay as they last were."""
     options = GenotypeFormat(**genotype_format), Resources(**resources)
-    api.command("scan")(out, tests, genotypes or (), *options, overwrite=overwrite, stream=stream)
+    names = None if condition is None else ",".join(condition)
+    api.command("scan")(
+        out, tests, genotypes or (), *options, overwrite=overwrite, stream=stream, fit=fit, condition=names
+    )
+    _exit_if_skipped(out)
+
+
+@app.command()
+@with_options(resources=Resources)
+def merge(
+    resources: Given,
+    parts: Annotated[list[str], typer.Argument(help="The output folders of scans of one fit.", metavar="DIR...")],
+    out: Out,
+    overwrite: Overwrite = False,
+) -> None:
+    """Join scans of different variants into one result and report."""
+    api.command("merge")(parts, out, Resources(**resources), overwrite=overwrite)
     _exit_if_skipped(out)
 
 

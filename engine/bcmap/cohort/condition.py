@@ -27,7 +27,7 @@ class Conditioning:
     @classmethod
     def read(cls, store: Store, samples: np.ndarray, names: list[str]) -> "Conditioning":
         view, counts = store.view(samples), np.empty((len(samples), len(names)))
-        for column, row in enumerate(named_variants(store.variants, names) if names else ()):
+        for column, row in enumerate(named_variants(store.variants, names)):
             counts[:, column] = calls.to_float(view.read(np.array([row])), view.n_slots)[0, view.slots]
         for name, missing in zip(names, np.isnan(counts).sum(axis=0), strict=True):
             if missing == len(samples):

@@ -1,8 +1,10 @@
 """From the user's genotypes to a store."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -18,10 +20,10 @@ from bcmap_storage.sources.memory.source import in_memory
 from bcmap_storage.store.manifest import Manifest, is_store, versions
 from bcmap_storage.store.reader import Store
 from bcmap_storage.store.removal import remove_contents
-from bcmap_storage.store.streamed import SourceFiles, StreamedStore, is_stream
+from bcmap_storage.store.streamed import SourceFiles, StreamedStore
 from bcmap_storage.store.writer import import_genotypes, imported_fingerprint, source_key
 from bcmap_storage.tables.numbered import is_numbered
-from bcmap_storage.zarr_io.arrays import Array, write_group
+from bcmap_storage.zarr_io.arrays import write_group
 
 log = logging.getLogger("bcmap")
 
@@ -81,40 +83,47 @@ class Genotypes:
             return np.empty(0, int)
         return np.array([index for index in latest.withdrawn if index < len(self.content.samples)], int)
 
-    def stored(self, chosen: Path | None, default: Location, executor: Executor) -> Store:
+    @contextmanager
+    def previewed(self, chosen: Path | None, default: Location, executor: Executor) -> Iterator[Store]:
+        """What `stored` would give, for checks that come before it. Nothing is written but to a temporary folder."""
+        if isinstance(self.content, Store):
+            yield self.content
+            return
+        root = default if chosen is None else locate(chosen)
+        if is_store(root) and versions(root) and (first := Store.open(root, 1)).fingerprint == self.fingerprint:
+            yield first
+            return
+        if chosen is None and is_store(root) and len(versions(root)) > 1:
+            raise InputError(
+                f"{default} was made of other genotype files and has been added to since, so it is not replaced. "
+                "Give it as --genotypes, or use another --out."
+            )
+        with previewed_stream(self.content, SourceFiles([], SourceOptions()), executor) as preview:
+            yield preview
+
+    def stored(self, chosen: Path | None, default: Location, executor: Executor, preview: Store | None = None) -> Store:
         """Import if need be. The `default` store is only a copy for the output folder, so a stale one is replaced."""
         if isinstance(self.content, Store):
             return self.content
-        own = chosen is None and is_store(default) and versions(default)
-        if own and Store.open(default, 1).fingerprint != self.fingerprint:
-            if versions(default) != [1]:
-                raise InputError(
-                    f"{default} was made of other genotype files and has been added to since, so it is not replaced. "
-                    "Give it as --genotypes, or use another --out."
-                )
+        if preview is None:
+            with self.previewed(chosen, default, executor) as preview:
+                return self.stored(chosen, default, executor, preview)
+        listed = preview.root / "variants" if isinstance(preview, StreamedStore) else None
+        if listed and chosen is None and is_store(default) and versions(default):
             log.info("Replacing %s: the genotype files have changed.", default)
             remove_contents(default)
-        return import_genotypes(self.content, default if chosen is None else locate(chosen), executor)
+        return import_genotypes(self.content, default if chosen is None else locate(chosen), executor, listed=listed)
 
 
-def streamed(listed: Sequence[Any], options: GenotypeFormat, parent: Location, executor: Executor) -> Store:
-    """Files read in place. Their variants are listed under `parent`."""
-    content = Genotypes.open(listed, options).content
-    if isinstance(content, Store):
-        return content
+@contextmanager
+def previewed_stream(source: GenotypeSource, files: SourceFiles, executor: Executor) -> Iterator[StreamedStore]:
+    with TemporaryDirectory(prefix="bcmap-") as scratch:
+        yield StreamedStore.of(source, files, locate(scratch), executor)
+
+
+def source_files(listed: Sequence[Any], options: GenotypeFormat) -> SourceFiles:
     names = [] if any(map(in_memory, listed)) else [str(locate(item).absolute()) for item in listed]
-    return StreamedStore.of(content, SourceFiles(names, _source_options(options)), parent, executor)
-
-
-def reopened(root: Location, version: int | None, parent: Location, executor: Executor) -> Store:
-    """What an earlier scan read: a store, or streamed files as they now are."""
-    if not is_stream(root):
-        return Store.open(root, version)
-    files = SourceFiles.recorded(root)
-    store = StreamedStore.of(files.open(), files, parent, executor)
-    if store.root.name != root.name:
-        log.warning("%s has changed since the folder's last scan, of which nothing is reused.", store.description)
-    return store
+    return SourceFiles(names, _source_options(options))
 
 
 def warn_of_later_withdrawals(store: Store, analysed: np.ndarray) -> None:
@@ -125,31 +134,6 @@ def warn_of_later_withdrawals(store: Store, analysed: np.ndarray) -> None:
             "reproduce earlier ones.",
             *(store.manifest.version, store.root, count),
         )
-
-
-def check_scanned_samples(store: Store, null_model: Location, *, pinned: bool) -> None:
-    """Before a scan. Only the version that a model was fitted on, which is `pinned`, may serve withdrawn people."""
-    stored = store.samples()
-    ids, families = (Array.open(null_model / f"model.samples.{name}").read() for name in ("id", "family_id"))
-    if is_numbered(stored) != is_numbered(Samples(ids, families, np.zeros(len(ids), np.int8))):
-        raise InputError(
-            "Of the genotypes to scan and those of the null model, only one has sample IDs, and row numbers cannot "
-            "stand in for them. Label both, as in pandas.DataFrame(genotypes, index=ids)."
-        )
-    if isinstance(store, StreamedStore) or not (withdrawn := np.array(Manifest.read(store.root).withdrawn, int)).size:
-        return
-    withdrawn = withdrawn[withdrawn < len(stored)]
-    if len(set(stored.id)) < len(stored) or len(set(ids)) < len(ids):
-        fitted, keys = set(families + " " + ids), stored.family_id + " " + stored.id
-    else:
-        fitted, keys = set(ids), stored.id
-    analysed = withdrawn[np.array([key in fitted for key in keys[withdrawn]], bool)]
-    if len(analysed) and not pinned:
-        raise InputError(
-            f"{store.root}: {len(analysed):,} samples of the null model are withdrawn here, such as "
-            f"{stored.id[analysed[0]]!r}. Fit the model again without them."
-        )
-    warn_of_later_withdrawals(store, analysed)
 
 
 def cache_for(store: Store, out: Location) -> Location:

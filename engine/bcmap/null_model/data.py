@@ -10,6 +10,7 @@ from bcmap.cohort.assembly import Cohort
 from bcmap.kinship.eigen import Eigendecomposition
 from bcmap.null_model.design import TraitDesign, trait_designs
 from bcmap.null_model.solver import Components, Solver
+from bcmap.runtime.logs import captured
 from bcmap.traits import TraitFamily
 
 _ROUNDING = 1e-14  # A covariate that varies by less than this share of its value is constant.
@@ -26,6 +27,12 @@ def standardised_covariates(cohort: Cohort) -> tuple[np.ndarray, np.ndarray, np.
     covariates /= sd
     covariates[:, 1:][:, constant[1:]] = 0
     return covariates, centre, sd
+
+
+def check_designs(cohort: Cohort) -> None:
+    """Refuse early what the fit would refuse, and leave the warnings to it."""
+    with captured():
+        trait_designs(cohort, standardised_covariates(cohort)[0], ["intercept", *cohort.covariate_names])
 
 
 @dataclass(frozen=True)

@@ -15,12 +15,13 @@ from bcmap.polygenic.base import PolygenicModel, Prediction, WorkingTraits
 from bcmap.scoring.covariance import family_roots, null_distribution, summaries_of, whitening_of
 from bcmap.scoring.each import SharedModel, TraitModel, weights_alone
 from bcmap.scoring.model import ScoreModel, ScoreWeights, SparseRows
+from bcmap.traits.base import Outcome
 
 
 def working_traits(fit: NullFit) -> WorkingTraits:
     data = fit.data
     residuals, roots = data.residuals(fit.marginal.coefficients, fit.marginal.variances)
-    return WorkingTraits(data.trait_names, data.fixed_variance, residuals, roots, _centred_basis(data.covariates))
+    return WorkingTraits(data.trait_names, data.fixed_variance, residuals, roots, centred_basis(data.covariates))
 
 
 def score_model(
@@ -34,19 +35,29 @@ def marginal_model(
     polygenic: PolygenicModel, fit: NullFit, predictions: list[Prediction], shared: SharedModel, members: np.ndarray
 ) -> TraitModel:
     """For the one trait of `fit`, whose people are `members` of those of `shared`."""
-    data, kinship, transform = fit.data, polygenic.kinship, design_on(shared.covariates, members).transform[:, 1:]
-    weights = np.hstack([marginal for _, _, marginal in _weight_groups(polygenic, fit, predictions)])
-    variances, weights = np.vecdot(weights.T, kinship.genotype_times(weights).T), weights.T.astype(np.float32)
-    basis = shared.covariates[members] @ (transform := transform / np.sqrt(members.sum()))
+    data, weights = fit.data, np.hstack([marginal for _, _, marginal in _weight_groups(polygenic, fit, predictions)])
     outcome = data.families[0].outcome(
         data.traits[:, 0], data.predictors(fit.marginal.coefficients)[:, 0], data.observed[:, 0]
     )
+    return trait_model(polygenic.kinship, shared, members, weights, data.observed, outcome)
+
+
+def trait_model(
+    kinship: Kinship,
+    shared: SharedModel,
+    members: np.ndarray,
+    weights: np.ndarray,
+    observed: np.ndarray,
+    outcome: Outcome,
+) -> TraitModel:
+    """`weights` have the shape (members, LOCO groups)."""
+    transform = design_on(shared.covariates, members).transform[:, 1:] / np.sqrt(members.sum())
+    variances, weights = np.vecdot(weights.T, kinship.genotype_times(weights).T), weights.T.astype(np.float32)
+    basis = shared.covariates[members] @ transform
     first, clusters = weights_alone(weights[0], variances[0]), (shared.clusters_of(members), shared.rates)
-    null = null_distribution(kinship.relatives, first, basis, data.observed, [outcome], shared=clusters)
+    null = null_distribution(kinship.relatives, first, basis, observed, [outcome], shared=clusters)
     tails = null.heteroscedastic, null.profiles, null.cgfs[1], null.sharing_cv2
-    return TraitModel(
-        members, data.observed, weights, variances, transform, _residual_df(kinship, basis), outcome, *tails
-    )
+    return TraitModel(members, observed, weights, variances, transform, residual_df(kinship, basis), outcome, *tails)
 
 
 def _weight_groups(
@@ -79,13 +90,13 @@ def assemble_score_model(
     Each has the joint ones, the same without J^(1/2), and the marginal ones, with the shape (samples, traits).
     """
     data, kinship, (left_out, group) = fit.data, polygenic.kinship, polygenic.loco_contigs(contigs)
-    root, inverse_root = _roots(kinship)
+    root, inverse_root = genotype_roots(kinship)
     weights = tuple(_weights(kinship, root, components, *three) for three in groups)
-    basis = _centred_basis(data.covariates)
+    basis = centred_basis(data.covariates)
     each = zip(data.families, data.traits.T, data.predictors(fit.marginal.coefficients).T, data.observed.T, strict=True)
     single, outcomes = kinship.model == "single", tuple(family.outcome(*trait) for family, *trait in each)
     # As published, JASPER permutes genotypes that are adjusted for no covariate but the variants conditioned on.
-    adjusted = _centred_basis(data.covariates[:, [0, *range(-cohort.n_genetic, 0)]]) if single else basis
+    adjusted = centred_basis(data.covariates[:, [0, *range(-cohort.n_genetic, 0)]]) if single else basis
     return ScoreModel(
         samples=cohort.samples,
         traits=np.array(cohort.trait_names, object),
@@ -94,7 +105,7 @@ def assemble_score_model(
         loco_contigs=left_out,
         loco_groups=(group + 1) * (len(weights) > 1),
         covariate_basis=basis,
-        residual_df=_residual_df(kinship, basis),
+        residual_df=residual_df(kinship, basis),
         whitening=whitening_of(kinship.genotype, inverse_root, adjusted, centred=single),
         relatives=SparseRows.of(kinship.relatives),
         outcomes=outcomes,
@@ -103,12 +114,12 @@ def assemble_score_model(
     )
 
 
-def _centred_basis(covariates: np.ndarray) -> np.ndarray:
+def centred_basis(covariates: np.ndarray) -> np.ndarray:
     """An orthonormal basis of what the columns add to the first, which is the intercept."""
     return covariates @ independent_columns(covariates)[1][:, 1:]
 
 
-def _roots(kinship: Kinship) -> tuple[np.ndarray, np.ndarray]:
+def genotype_roots(kinship: Kinship) -> tuple[np.ndarray, np.ndarray]:
     """The eigenvalues of Φ^(1/2) and Φ^(-1/2). The single model uses the pseudo-inverse."""
     values = kinship.genotype.values
     if kinship.model != "single":
@@ -134,7 +145,7 @@ def _weights(
     return ScoreWeights(joint, covariance, marginal, marginal_variance, kernels, summaries)
 
 
-def _residual_df(kinship: Kinship, basis: np.ndarray) -> float:
+def residual_df(kinship: Kinship, basis: np.ndarray) -> float:
     """n - k as published. Otherwise tr(MΦ), which is unbiased among relatives and cancels the scale of Φ."""
     n = len(basis)
     if kinship.model == "single":

@@ -1,23 +1,24 @@
 """Each command of an analysis as a sequence of stages. `bcmap.api` documents them."""
 
 import logging
-from dataclasses import replace
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
-from bcmap.cohort.genotypes import Genotypes, check_scanned_samples, reopened, streamed
+from bcmap.cohort.genotypes import Genotypes, previewed_stream, source_files
 from bcmap.errors import InputError
-from bcmap.options import GenotypeFormat, Model, Path, Resources, Tests, several
+from bcmap.options import GenotypeFormat, Model, Path, Resources, Tests, names_in, several
 from bcmap.pipeline.each_scanning import scan_each
+from bcmap.pipeline.planning import ScanPlan, ScanRequest, plan_scan
 from bcmap.pipeline.scanning import require_tested, scan_stage
-from bcmap.results.folder import OutputFolder
+from bcmap.results.folder import Fit, OutputFolder
 from bcmap.runtime.executor import Executor, executor_for
-from bcmap.runtime.logs import recorded_warnings
-from bcmap.scoring.ploidy import pseudoautosomal_ranges
-from bcmap.selection.given import SET_FILE_OPTIONS, GivenSets, given_sets
-from bcmap.selection.variants import select_variants
-from bcmap_storage.locations import input_file, locate
-from bcmap_storage.store.reader import Store, VariantTable
-from bcmap_storage.store.streamed import is_stream, remove_streams
+from bcmap.runtime.logs import captured
+from bcmap.selection.given import SET_FILE_OPTIONS
+from bcmap_storage.locations import locate
+from bcmap_storage.store.reader import Store
+from bcmap_storage.store.streamed import SourceFiles, StreamedStore, is_stream, remove_streams
+from bcmap_storage.store.writer import source_key
 from bcmap_storage.zarr_io.arrays import read_json
 
 log = logging.getLogger("bcmap")
@@ -29,7 +30,7 @@ def fit_command(model: Model, out: Path, tests: Tests | None, resources: Resourc
 
     folder = OutputFolder(locate(out))
     with folder.logged(), executor_for(resources) as executor:
-        _try_files(tests or Tests(), model.encoding)
+        ScanRequest.read(tests or Tests(), model.encoding)
         fit_stage(model, tests or Tests(), folder, executor, overwrite=overwrite)
         record = folder.record()
         if tests not in (None, Tests()) and record.get("scan", record["fit"])["tests"] != record["fit"]["tests"]:
@@ -45,17 +46,16 @@ def run_command(model: Model, out: Path, tests: Tests, resources: Resources, *, 
 
     folder = OutputFolder(locate(out))
     with folder.logged(), executor_for(resources) as executor:
-        with recorded_warnings() as noted:
-            sets = _try_files(tests, model.encoding)
+        request = ScanRequest.read(tests, model.encoding)
 
-        def check_scan(table: VariantTable) -> None:
-            select_variants(table, replace(tests, extract=None), model.encoding)
-            with recorded_warnings() as more:
-                sets.matched(table)
-            noted.extend(more)
+        def check_scan(preview: Store, is_fitted: bool) -> None:
+            request.resolved(preview.variants)
+            if is_fitted:
+                with captured():
+                    plan_scan(preview, request, folder.fit(), folder, overwrite=overwrite)
 
         store = fit_stage(model, tests, folder, executor, overwrite=overwrite, check_scan=check_scan)
-        _scan(store, tests, folder, executor, overwrite, sets, noted)
+        _scan(store, plan_scan(store, request, folder.fit(), folder, overwrite=overwrite), folder, executor, overwrite)
 
 
 def scan_command(
@@ -67,55 +67,76 @@ def scan_command(
     *,
     overwrite: bool,
     stream: bool = False,
+    fit: Path | None = None,
+    condition: str | Sequence[str] | None = None,
 ) -> None:
-    """`changes` are fields of `Tests`; the others stay as the folder's last scan, or else its fit, had them."""
+    """`changes` are fields of `Tests`; the others stay as the folder's last scan, or else the fit, had them."""
     folder = OutputFolder(locate(out))
     with folder.logged(), executor_for(resources) as executor:
-        fit = folder.require("fit")
-        last = folder.record().get("scan", fit)
+        fitted = folder.fit() if fit is None else folder.fit_from(OutputFolder(locate(fit)).fit(), overwrite=overwrite)
+        fitted.require_unchanged()
+        record = folder.record()
+        is_same_fit = record.get("fit", {}).get("fingerprint") == fitted.record["fingerprint"]
+        last = record["scan"] if "scan" in record and is_same_fit else fitted.record
         outdated = SET_FILE_OPTIONS if "sets" in changes else ()
         tests = Tests(**({name: value for name, value in last["tests"].items() if name not in outdated} | changes))
-        with recorded_warnings() as noted:
-            sets = _try_files(tests, fit["model"]["encoding"])
-        given, earlier, streams = several(genotypes), folder.resolve(last["store"]), folder.root / "streamed"
-        if given and stream:
-            store = streamed(given, genotype_format, streams, executor)
-        elif given:
-            store = Genotypes.open(given, genotype_format).stored(None, folder.root / "scanned.zarr", executor)
-        elif stream and not is_stream(earlier):
-            raise InputError("--stream needs the files to read in --genotypes.")
-        else:
-            store = reopened(earlier, last.get("store_version"), streams, executor)
-        if pinned := folder.relative(store.root) == fit["store"]:
-            store = Store.open(store.root, fit.get("store_version"))
-        check_scanned_samples(store, folder.root / "null_model.zarr", pinned=pinned)
-        _scan(store, tests, folder, executor, overwrite, sets, noted)
-        remove_streams(streams, but=store.root)
+        names = names_in(last.get("condition") if condition is None else condition)
+        request = ScanRequest.read(tests, fitted.record["model"]["encoding"], names)
+        found, files = _to_scan(several(genotypes), genotype_format, stream, folder, last, fitted)
+        with _previewed(found, files, folder, executor) as preview:
+            plan = plan_scan(preview, request, fitted, folder, overwrite=overwrite)
+            if isinstance(preview, StreamedStore) and files is not None:
+                store: Store = preview.kept_in(folder.root / "streamed")
+            else:
+                store = found.stored(None, folder.root / "scanned.zarr", executor, preview)
+        _scan(store, plan, folder, executor, overwrite)
+        remove_streams(folder.root / "streamed", but=store.root)
 
 
-def _try_files(tests: Tests, encoding: str | None) -> GivenSets:
-    """The scan's files are tried first, so that a mistake in them does not cost an import or a fit."""
-    pseudoautosomal_ranges(tests.par)
-    if tests.extract is not None:
-        input_file(tests.extract)
-    return given_sets(tests, encoding)
-
-
-def _scan(
-    store: Store,
-    tests: Tests,
-    folder: OutputFolder,
-    executor: Executor,
-    overwrite: bool,
-    sets: GivenSets,
-    noted: list[str],
-) -> None:
-    if folder.require("fit")["model"].get("each"):
-        scan_each(store, tests, folder, executor, overwrite=overwrite, given=sets, noted=noted)
+def _to_scan(
+    given: Sequence[Any], options: GenotypeFormat, stream: bool, folder: OutputFolder, last: dict[str, Any], fit: Fit
+) -> tuple[Genotypes, SourceFiles | None]:
+    """The genotypes `given`, or else the `last` ones, with their files if these are to be streamed."""
+    if given:
+        found = Genotypes.open(given, options)
+    elif is_stream(earlier := folder.resolve(last["store"])):
+        source = (files := SourceFiles.recorded(earlier)).open()
+        if source_key(source) != earlier.name:
+            log.warning("%s has changed since the folder's last scan, of which nothing is reused.", source.description)
+        return Genotypes(source), files
+    elif stream:
+        raise InputError("--stream needs the files to read in --genotypes.")
     else:
-        scan_stage(store, tests, folder, executor, overwrite=overwrite, given=sets, noted=noted)
+        found = Genotypes(Store.open(earlier, last.get("store_version")))
+    if found.store is not None and str(found.store.root) == str(fit.store):
+        return Genotypes(Store.open(fit.store, fit.record.get("store_version"))), None
+    return found, source_files(given, options) if stream and found.store is None else None
+
+
+def _previewed(
+    found: Genotypes, files: SourceFiles | None, folder: OutputFolder, executor: Executor
+) -> AbstractContextManager[Store]:
+    if files is None or isinstance(found.content, Store):
+        return found.previewed(None, folder.root / "scanned.zarr", executor)
+    return previewed_stream(found.content, files, executor)
+
+
+def _scan(store: Store, plan: ScanPlan, folder: OutputFolder, executor: Executor, overwrite: bool) -> None:
+    if plan.fit.summary.get("each"):
+        scan_each(store, plan.request.tests, folder, executor, overwrite=overwrite, plan=plan)
+    else:
+        scan_stage(store, plan.request.tests, folder, executor, overwrite=overwrite, plan=plan)
         require_tested(folder)
     report_command(folder.root)
+
+
+def merge_command(parts: Sequence[Path], out: Path, resources: Resources, *, overwrite: bool) -> None:
+    from bcmap.pipeline.merging import merge_stage
+
+    folder = OutputFolder(locate(out))
+    with folder.logged(), executor_for(resources) as executor:
+        merge_stage([OutputFolder(locate(part)) for part in several(parts)], folder, executor, overwrite=overwrite)
+        report_command(folder.root)
 
 
 def skipped_command(out: Path) -> list[str]:

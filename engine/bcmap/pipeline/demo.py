@@ -7,6 +7,7 @@ from bcmap.errors import AnalysisError, InputError
 from bcmap.options import Model, Path, Resources, Tests
 from bcmap.pipeline.commands import run_command
 from bcmap.report.loci import GENOME_WIDE
+from bcmap.results.folder import OutputFolder
 from bcmap.simulation import demo_study
 from bcmap_storage.locations import locate
 from bcmap_storage.zarr_io.arrays import Array
@@ -21,6 +22,7 @@ def demo_command(out: Path, resources: Resources, *, overwrite: bool) -> str:
     if not (data / "truth.json").is_file():
         if data.children() and not overwrite:
             raise InputError(f"{data} is not empty. Choose another --out, or add --overwrite.")
+        OutputFolder(root).check_replaceable("fit", "", overwrite=overwrite)
         log.info("Simulating a family study in %s. The first run also compiles the kernels.", data)
         study.write(data)
     model = Model(

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -11,8 +11,9 @@ from bcmap.association.each import BLOCK_BYTES, Readers, TraitBatch
 from bcmap.association.filters import notes
 from bcmap.association.sets.scan import set_notes
 from bcmap.errors import AnalysisError
-from bcmap.options import Tests, describe, files_of
-from bcmap.pipeline.scanning import part_variants, require_current, scan_fingerprint, settings_of
+from bcmap.options import Tests
+from bcmap.pipeline.planning import ScanPlan, ScanRequest, plan_scan
+from bcmap.pipeline.scanning import require_current, settings_of
 from bcmap.pipeline.set_scanning import SetJob, scan_all_sets, set_bytes
 from bcmap.results.each import HITS, TRAITS, EachWriter
 from bcmap.results.each_sets import GENE_HITS, EachSetWriter
@@ -21,15 +22,14 @@ from bcmap.results.sets import SetTables
 from bcmap.runtime.budget import return_freed_memory
 from bcmap.runtime.executor import Executor
 from bcmap.runtime.logs import recorded_warnings
+from bcmap.scoring.each import TraitModel
 from bcmap.scoring.saved import load_shared, load_trait, trait_location
 from bcmap.scoring.scorer import Scorer
-from bcmap.selection.given import GivenSets
 from bcmap.selection.membership import ResolvedSet
-from bcmap.selection.variants import Selection, resolve_sets, select_variants
-from bcmap_storage.locations import Location
+from bcmap.selection.variants import Selection, in_loco_groups
 from bcmap_storage.locking.lock import confirm
 from bcmap_storage.store.reader import Store
-from bcmap_storage.zarr_io.arrays import Array, is_group, read_json
+from bcmap_storage.zarr_io.arrays import Array, is_group
 
 log = logging.getLogger("bcmap")
 
@@ -53,29 +53,25 @@ def scan_each(
     executor: Executor,
     *,
     overwrite: bool,
-    given: GivenSets | None = None,
-    noted: Sequence[str] = (),
+    plan: ScanPlan | None = None,
 ) -> None:
     """As `scan_stage`."""
-    log.debug("Tests: %s", describe(tests))
-    fit, model, root = folder.require("fit"), read_json(folder.root / "null_model.json"), folder.root.absolute()
-    traits, encoding = list(zip(model["traits"], model["trait_numbers"], strict=True)), fit["model"]["encoding"]
+    plan = plan or plan_scan(store, ScanRequest.read(tests, None), folder.fit(), folder, overwrite=overwrite)
+    model, root, selection, size, key = plan.fit.summary, folder.root.absolute(), plan.selection, plan.size, plan.key
+    traits, shared = list(zip(model["traits"], model["trait_numbers"], strict=True)), load_shared(plan.fit.root)
     with recorded_warnings() as warnings:
-        selection = select_variants(store.variants, tests, encoding)
-        readers = Readers.of(load_shared(root), store, tests.par, selection.contains)
-        largest, held = _largest(readers, root, traits, model)
-        sets = resolve_sets(store.variants, tests, selection, largest.loco_of_contig, encoding, given)
-    size, earlier = part_variants(selection.size, model["n"]), folder.record().get("scan", {})
-    key = scan_fingerprint(fit["fingerprint"], store, tests, selection, sets, size)
-    folder.check_replaceable("scan", key, overwrite=overwrite)
+        shared = plan.adjustment.shared(shared) if plan.adjustment else shared
+        readers = Readers.of(shared, store, tests.par, selection.contains)
+        largest, held = _largest(readers, plan, traits)
+    sets, earlier = in_loco_groups(plan.sets, store.variants, largest.loco_of_contig), folder.record().get("scan", {})
     task = 3 * BLOCK_BYTES + readers.autosomal.bytes_needed + size * (2000 + 60 * _MOST_TRAITS)
     executor.budget.require(held + task, "Scanning one trait")
     most = min(max((executor.budget.for_data - executor.threads * task) // held, 1), _MOST_TRAITS)
     width = math.ceil(len(traits) / math.ceil(len(traits) / most))  # As even as the fewest batches allow.
     width = earlier.get("batch_traits", width) if earlier.get("fingerprint") == key else width
-    details = {"store": folder.relative(store.root), "store_version": store.manifest.version}
-    details |= {"tests": describe(tests) | files_of(tests), "part_variants": size, "batch_traits": width}
+    details = plan.details(store, folder) | {"part_variants": size, "batch_traits": width}
     details["tables"] = folder.free_names([HITS, TRAITS, *([GENE_HITS] if sets else [])])
+    folder.adopt(plan.fit, overwrite=overwrite)
     folder.begin("scan", key, details, overwrite=overwrite)
     if folder.is_finished("scan"):
         log.info("Reusing the results in %s: their null model, genotypes and options are unchanged.", folder.root)
@@ -91,7 +87,7 @@ def scan_each(
         for a, (name, number) in enumerate(traits):
             if not (begun and set_writer.is_done(a)):
                 log.info("Sets of trait %s of %s.", f"{a + 1:,}", f"{len(traits):,}")
-                own = readers.for_sets(name, load_trait(trait_location(root, number)))
+                own = readers.for_sets(name, _trait(readers, plan, name, number))
                 set_job = SetJob(own, replace(settings, set_jasper=False), writer.work / str(a), guard)
                 set_writer.write_trait(
                     a, _sets_of_trait(set_job, tables, name, sets, executor.holding(own.bytes_needed))
@@ -102,13 +98,14 @@ def scan_each(
         if parts := [part for part in range(writer.n_parts) if not (begun and writer.is_done(batch, part))]:
             return_freed_memory()
             chosen = traits[batch * width : (batch + 1) * width]
-            job = _Job(_batch_of(readers, root, chosen), batch, selection, settings, writer, guard)
+            job = _Job(_batch_of(readers, plan, chosen), batch, selection, settings, writer, guard)
             label = f"Scanning batch {batch + 1} of {writer.n_batches}"
             executor.holding(width * held).map(label, _scan_part, job, parts, task)
             del job
     store.require_unchanged()
+    plan.fit.require_unchanged()
     confirm(root, afresh=True)
-    attributes = versions() | {"warnings": [*noted, *warnings]}
+    attributes = versions() | {"warnings": [*plan.warnings, *warnings]}
     if sets:
         of_sets, attributes["gene_threshold"] = (
             set_writer.finish(root / names[GENE_HITS]),
@@ -135,15 +132,21 @@ def _require_tested(folder: OutputFolder) -> None:
         raise AnalysisError("Nothing could be tested: no variant passes the filters for any trait.")
 
 
-def _batch_of(readers: Readers, root: Location, traits: list[tuple[str, int]]) -> TraitBatch:
-    return TraitBatch.of(readers, {name: load_trait(trait_location(root, number)) for name, number in traits})
+def _trait(readers: Readers, plan: ScanPlan, name: str, number: int) -> TraitModel:
+    trait = load_trait(trait_location(plan.fit.root, number))
+    return plan.adjustment.trait(name, trait, readers.shared) if plan.adjustment else trait
 
 
-def _largest(readers: Readers, root: Location, traits: list[tuple[str, int]], model: dict) -> tuple[Scorer, int]:
+def _batch_of(readers: Readers, plan: ScanPlan, traits: list[tuple[str, int]]) -> TraitBatch:
+    return TraitBatch.of(readers, {name: _trait(readers, plan, name, number) for name, number in traits})
+
+
+def _largest(readers: Readers, plan: ScanPlan, traits: list[tuple[str, int]]) -> tuple[Scorer, int]:
     """The scorer of the trait with the most weights, and about the most that any trait's scorers take."""
+    model = plan.fit.summary
     used = [model["predictor"].get(name, {}).get("used", False) for name, _ in traits]
     largest = max(range(len(traits)), key=lambda a: (used[a], model["n_per_trait"][a]))
-    scorers = _batch_of(readers, root, [traits[largest]]).scorers[0]
+    scorers = _batch_of(readers, plan, [traits[largest]]).scorers[0]
     needed = sum(scorer.bytes_needed for scorer in scorers if scorer)
     return scorers[0], needed * max(model["n_per_trait"]) // model["n_per_trait"][largest]
 

@@ -19,6 +19,7 @@ from bcmap.kinship.models import KinshipBuilder, choose_model, require_dense
 from bcmap.liability.checks import check_trait
 from bcmap.liability.fit import fit_liability
 from bcmap.liability.outputs import liability_score_model, liability_summary
+from bcmap.null_model.data import check_designs
 from bcmap.null_model.fit import NullFit, fit_null_model
 from bcmap.null_model.memory import fit_bytes, loco_bytes
 from bcmap.null_model.score_model import score_model, working_traits
@@ -53,11 +54,11 @@ def fit_stage(
     executor: Executor,
     *,
     overwrite: bool,
-    check_scan: Callable[[VariantTable], None] | None = None,
+    check_scan: Callable[[Store, bool], None] | None = None,
 ) -> Store:
     """Leave the null model for `model` in `folder`. All that is quick to check is checked before the import.
 
-    `check_scan` is given the variants before the fit, so that a mistake in what is to be scanned does not cost it.
+    `check_scan` is given the genotypes before then, and whether the folder has this fit already.
     """
     log.debug("Model: %s", describe(model))
     with recorded_warnings() as warnings:
@@ -89,24 +90,32 @@ def fit_stage(
             key = key_for(kinship_model)
         log.debug("Fingerprints: genotypes %s, null model %s.", genotypes.fingerprint, key)
         folder.check_replaceable("fit", key, overwrite=overwrite)
-        store = genotypes.stored(model.store, default_store, executor)
+        folder.check_spared(tests.sets)
+        is_reused = folder.is_finished("fit") and earlier.get("fingerprint") == key
+        if not (many or is_reused):
+            check_designs(cohort)
+        with genotypes.previewed(model.store, default_store, executor) as preview:
+            if check_scan is not None:
+                n_warnings = len(warnings)
+                check_scan(preview, is_reused)
+                del warnings[n_warnings:]  # They belong to the scan, which may later be replaced.
+            allowed = marker_lists.filter_for(preview.variants)
+            conditioning = Conditioning.read(preview, cohort.index, list(model.condition))
+            folder.accept()
+            store = genotypes.stored(model.store, default_store, executor, preview)
         log.debug("Store: %s, version %d.", store.root, store.manifest.version)
-        if check_scan is not None:
-            n_warnings = len(warnings)
-            check_scan(store.variants)
-            del warnings[n_warnings:]  # They belong to the scan, which may later be replaced.
-        allowed = marker_lists.filter_for(store.variants)
         details = {
             "store": folder.relative(store.root),
             "store_version": store.manifest.version,
             "model": describe(model),
             "tests": describe(tests) | files_of(tests),
         }
-        folder.begin("fit", key, details, overwrite=overwrite)
-        if folder.is_finished("fit"):
+        begin = partial(folder.begin, "fit", key, details, overwrite=overwrite)
+        if is_reused:
+            begin()  # With --overwrite, this removes a fit by methods that have since been corrected.
+        if is_reused and folder.is_finished("fit"):
             log.info("Reusing the null model in %s: its data and options are unchanged.", folder.root)
             return store
-        conditioning = Conditioning.read(store, cohort.index, list(model.condition))
         if steps := quality_steps(model, store, cohort.index, executor) + conditioning.steps():
             candidates, cohort = cohort.index, assembled(steps)
             kept = np.flatnonzero(np.isin(candidates, cohort.index))
@@ -121,6 +130,7 @@ def fit_stage(
             _require_dense(kinship_model := builder().settle_auto(), cohort, held)
         kinship = builder().build(kinship_model)
         del supplied, builder
+        begin()  # Only now, so that genotypes that give no kinship do not cost the folder's earlier analysis.
         names = [f"ancestry_pc{k + 1}" for k in range(kinship.ancestry.shape[1])]
         cohort = cohort.with_genetic_covariates(names, kinship.ancestry)
         _warn_of_unused_ancestry(cohort, kinship.unused_ancestry)

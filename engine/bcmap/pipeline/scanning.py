@@ -4,7 +4,7 @@ import gzip
 import logging
 import math
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import partial
 
@@ -15,7 +15,9 @@ from bcmap.association.filters import notes
 from bcmap.association.genome import Scorers
 from bcmap.association.sets.scan import set_notes
 from bcmap.errors import AnalysisError, StoreError
-from bcmap.options import Tests, describe, files_of
+from bcmap.kinship.eigen import DENSE_BYTES_PER_ENTRY
+from bcmap.options import Tests
+from bcmap.pipeline.planning import MIN_PART_VARIANTS, ScanPlan, ScanRequest, plan_scan
 from bcmap.pipeline.set_scanning import SetJob, require_memory, scan_all_sets, set_bytes
 from bcmap.results.folder import OutputFolder, versions
 from bcmap.results.schema import GENES, MEMBERS
@@ -23,34 +25,16 @@ from bcmap.results.sets import SetTables
 from bcmap.results.tables import ResultWriter
 from bcmap.runtime.executor import Executor
 from bcmap.runtime.logs import recorded_warnings
+from bcmap.scoring.model import ScoreModel
 from bcmap.scoring.saved import load_model
 from bcmap.scoring.scorer import Scorer
-from bcmap.selection.membership import ResolvedSet
-from bcmap.selection.variants import GivenSets, Selection, resolve_sets, select_variants
-from bcmap_storage.fingerprint import fingerprint
+from bcmap.selection.variants import Selection, in_loco_groups
 from bcmap_storage.locations import Location
 from bcmap_storage.locking.lock import confirm
 from bcmap_storage.store.reader import Store, VariantTable
 from bcmap_storage.zarr_io.arrays import Array, group_attributes, is_group, read_json, read_object
 
 log = logging.getLogger("bcmap")
-
-_PART_GENOTYPES = 1 << 31
-_PART_VARIANTS = 16384
-_MIN_PART_VARIANTS = 256
-# So that a scan from before these options existed keeps its fingerprint.
-_OPTIONS_COUNTED_IF_SET = (
-    "window",
-    "gene_type",
-    "annotations",
-    "masks",
-    "min_call_rate",
-    "min_info",
-    "par",
-    "maf_cutoffs",
-    "allele_frequencies",
-    "leave_out_below",
-)
 
 
 @dataclass(frozen=True)
@@ -78,40 +62,28 @@ def scan_stage(
     executor: Executor,
     *,
     overwrite: bool,
-    given: GivenSets | None = None,
-    noted: Sequence[str] = (),
+    plan: ScanPlan | None = None,
 ) -> None:
-    """Test `store` against the folder's null model. Pieces that an interrupted scan finished are kept.
-
-    `given` holds the sets if their files have been read, with the warnings of that reading in `noted`.
-    """
-    log.debug("Tests: %s", describe(tests))
-    fit = folder.require("fit")
-    encoding = fit["model"]["encoding"]
+    """Test `store` against the folder's null model. Pieces that an interrupted scan finished are kept."""
+    plan = plan or plan_scan(store, ScanRequest.read(tests, None), folder.fit(), folder, overwrite=overwrite)
+    selection, key = plan.selection, plan.key
     with recorded_warnings() as warnings:
-        scorer = Scorer(load_model(folder.root), store)
-        selection = select_variants(store.variants, tests, encoding)
-        sets = resolve_sets(store.variants, tests, selection, scorer.loco_of_contig, encoding, given)
+        scorer = Scorer(_model(plan, executor), store)
         scorers = Scorers(scorer).with_x(store, tests.par, selection.contains)
-        if tests.min_info and store.encoding != "dosage":
-            log.warning("--min-info has no effect: the genotypes are hard calls, and it is computed from dosages.")
-    size, held = part_variants(selection.size, scorer.n), set_bytes(scorer, sets)
-    earlier, executor = folder.record().get("scan", {}), executor.holding(scorers.bytes_needed)
-    key = scan_fingerprint(fit["fingerprint"], store, tests, selection, sets, size)
-    log.debug("Fingerprints: genotypes %s, scan %s.", store.fingerprint, key)
-    folder.check_replaceable("scan", key, overwrite=overwrite)
+    sets = in_loco_groups(plan.sets, store.variants, scorer.loco_of_contig)
+    held, earlier, executor = (
+        set_bytes(scorer, sets),
+        folder.record().get("scan", {}),
+        executor.holding(scorers.bytes_needed),
+    )
     is_begun = earlier.get("fingerprint") == key  # Its finished parts then settle the size.
-    size = earlier.get("part_variants", size) if is_begun else _part_within_budget(size, scorers, executor)
+    size = earlier.get("part_variants", plan.size) if is_begun else _part_within_budget(plan.size, scorers, executor)
     if not (is_begun and folder.is_finished("scan")):
         executor.require_task(_part_bytes(scorers, size), "Scanning variants")
         require_memory(scorer, sets, held, executor)  # Now, so that a set does not cost the scan of the variants.
-    details = {
-        "store": folder.relative(store.root),
-        "store_version": store.manifest.version,
-        "tests": describe(tests) | files_of(tests),
-        "part_variants": size,
-        "tables": folder.free_names([GENES.file, MEMBERS.file] if sets else []),
-    }
+    names = folder.free_names([GENES.file, MEMBERS.file] if sets else [])
+    details = plan.details(store, folder) | {"part_variants": size, "tables": names}
+    folder.adopt(plan.fit, overwrite=overwrite)
     folder.begin("scan", key, details, overwrite=overwrite)
     if folder.is_finished("scan"):
         log.info("Reusing the results in %s: their null model, genotypes and options are unchanged.", folder.root)
@@ -126,15 +98,25 @@ def scan_stage(
         log.info("Resuming: %d of %d parts are done.", writer.n_parts - len(parts), writer.n_parts)
     log.info("Scanning %s variants in %s samples.", f"{selection.size:,}", f"{scorer.n:,}")
     executor.map("Scanning variants", _scan_part, job, parts, _part_bytes(scorers, size))
-    found, attributes = {}, versions() | {"warnings": [*noted, *warnings]}
+    found, attributes = {}, versions() | {"warnings": [*plan.warnings, *warnings]}
     if sets:
         tables = SetTables(sets, store.variants, writer.traits, set_notes(settings))
         scan_all_sets(SetJob(scorers, settings, writer.work, job.guard), tables, held, tests.leave_out_below, executor)
         found, attributes["gene_threshold"] = tables.tables(), -math.log10(tables.threshold)
     store.require_unchanged()
+    plan.fit.require_unchanged()
     confirm(root, afresh=True)
     writer.finish(found, folder.record()["scan"]["tables"], attributes)
     writer.work.delete()
+
+
+def _model(plan: ScanPlan, executor: Executor) -> ScoreModel:
+    model, single = load_model(plan.fit.root), plan.fit.summary["kinship_model"] == "single"
+    if plan.adjustment is None:
+        return model
+    if single:
+        executor.budget.require(2 * DENSE_BYTES_PER_ENTRY * len(model.samples) ** 2, "Adjusting the null model")
+    return plan.adjustment.model(model, single=single)
 
 
 def settings_of(tests: Tests) -> Settings:
@@ -157,14 +139,8 @@ def require_tested(folder: OutputFolder) -> None:
         raise AnalysisError(f"Nothing could be tested: {skipped}. The rows are in {folder.root / 'variants.tsv.gz'}.")
 
 
-def part_variants(n_variants: int, n_samples: int) -> int:
-    """The size of a part if memory is ample: a power of two that depends only on the data."""
-    wanted = max(min(_PART_GENOTYPES // n_samples, n_variants // 4, _PART_VARIANTS), _MIN_PART_VARIANTS)
-    return 1 << (wanted.bit_length() - 1)
-
-
 def _part_within_budget(size: int, scorers: Scorers, executor: Executor) -> int:
-    while size > _MIN_PART_VARIANTS and _part_bytes(scorers, size) > executor.room_for_task:
+    while size > MIN_PART_VARIANTS and _part_bytes(scorers, size) > executor.room_for_task:
         size //= 2
     return size
 
@@ -176,18 +152,6 @@ def _result_bytes(n_variants: int, n_traits: int) -> int:
 
 def _part_bytes(scorers: Scorers, size: int) -> int:
     return scorers.bytes_per_task + _result_bytes(size, scorers.autosomal.n_traits) + (32 << 20)
-
-
-def scan_fingerprint(
-    fit: str, store: Store, tests: Tests, selection: Selection, sets: list[ResolvedSet], size: int
-) -> str:
-    """Files count by what they select, not by their names."""
-    unset = {name for name in _OPTIONS_COUNTED_IF_SET if getattr(tests, name) == getattr(Tests(), name)}
-    options = {name: value for name, value in describe(tests).items() if name not in {*files_of(tests), *unset}}
-    members = [part for members in sets for part in (members.name, members.rows, members.weights)]
-    members += [one.frequencies for one in sets if one.frequencies is not None]
-    inputs = fingerprint(versions(), fit, store.fingerprint, options, size, selection.rows, *members)
-    return fingerprint(inputs, 2)  # As released folders have it.
 
 
 def _parts_to_do(writer: ResultWriter, executor: Executor) -> list[int]:

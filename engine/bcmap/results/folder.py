@@ -1,9 +1,10 @@
 """The output folder, and `analysis.json`, which says what the files in it belong to."""
 
+import json
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib.metadata import version
 from itertools import count
@@ -11,9 +12,11 @@ from pathlib import PurePath
 from typing import Any
 
 from bcmap.errors import BcmapError, InputError
+from bcmap.options import Path
 from bcmap.results.exported import DEFAULT_FOLDER, ExportFolder, warn_of_old_indexes
 from bcmap.results.logfile import LogFile
 from bcmap.runtime.logs import recorded_log
+from bcmap_storage.fingerprint import fingerprint
 from bcmap_storage.locations import Location, locate
 from bcmap_storage.locking.lock import confirm, writing
 from bcmap_storage.store.manifest import check_format
@@ -23,7 +26,7 @@ log = logging.getLogger("bcmap")
 
 FORMAT_VERSION = 1
 # Of the methods. Raise one when a change alters results, so that none is continued, or reused unawares.
-_REVISIONS = {"fit": 2, "scan": 3}
+REVISIONS = {"fit": 2, "scan": 3}
 # The files that only a finished stage has, in the order of their removal, and the folders with its pieces.
 _PUBLISHED = {
     "fit": ("null_model.json", "predictor.tsv.gz"),
@@ -35,6 +38,35 @@ _LIBRARIES = ("bcmap", "numpy", "scipy", "numba", "dask", "zarr")
 
 def versions() -> dict[str, Any]:
     return {"format_version": FORMAT_VERSION, "bcmap_version": version("bcmap")}
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A finished null model, which a scan only reads. `root` has its arrays, and `summary` is `null_model.json`.
+
+    `record` is as it stands in the folder of the scan. There a fit from another folder has its `identity` for its
+    fingerprint, and that folder's name.
+    """
+
+    root: Location
+    store: Location
+    record: dict[str, Any]
+    summary: dict[str, Any]
+
+    @property
+    def identity(self) -> str:
+        key = self.record["fingerprint"]
+        return key if "folder" in self.record else fingerprint(key, json.dumps(self.summary))
+
+    def lent(self) -> "Fit":
+        """For another folder."""
+        places = {"fingerprint": self.identity, "folder": str(self.root), "store": str(self.store)}
+        return replace(self, record={name: one for name, one in self.record.items() if name != "revision"} | places)
+
+    def require_unchanged(self) -> None:
+        there = OutputFolder(self.root)
+        if "folder" in self.record and not (there.is_finished("fit") and there.fit().identity == self.identity):
+            raise InputError(f"{self.root} no longer holds the null model of this scan. Name its folder with --fit.")
 
 
 @dataclass(frozen=True)
@@ -74,6 +106,29 @@ class OutputFolder:
             raise InputError(f"{self.root}: no finished {stage} here. Run `bcmap {stage}` or `bcmap run` first.")
         return dict(record[stage])
 
+    def fit(self) -> Fit:
+        record, summary = self.require("fit"), read_json(self.root / "null_model.json")
+        root = locate(record["folder"]) if "folder" in record else self.root.absolute()
+        return Fit(root, self.resolve(record["store"]).absolute(), record, summary)
+
+    def fit_from(self, other: Fit, *, overwrite: bool) -> Fit:
+        """`other` as this folder would have it. Nothing is written until `adopt`."""
+        own = self.fit() if "fit" in self.record() and self.is_finished("fit") else None
+        if own and "folder" not in own.record and own.identity == other.identity:
+            return own
+        self.check_replaceable("fit", other.identity, overwrite=overwrite)
+        return other.lent()
+
+    def adopt(self, fit: Fit, *, overwrite: bool) -> None:
+        """Keep what the report and the exports need of another folder's fit."""
+        if "folder" in fit.record:
+            self.begin("fit", fit.identity, fit.record, overwrite=overwrite)
+            write_json(self.root / "null_model.json", fit.summary)
+
+    def check_spared(self, sets: Path | None) -> None:
+        if sets is not None and str(locate(sets).absolute()) == str((self.root / "sets.tsv").absolute()):
+            raise InputError(f"--sets {self.root / 'sets.tsv'} would be replaced by the results. Move or rename it.")
+
     def check_replaceable(self, stage: str, key: str, *, overwrite: bool) -> None:
         """Refuse to replace another analysis's finished work unless told to, and ever to replace the user's files."""
         record = self.record()
@@ -100,11 +155,9 @@ class OutputFolder:
     def begin(self, stage: str, key: str, details: dict[str, Any], *, overwrite: bool) -> None:
         """Make the folder this stage's. Whatever belongs to another fingerprint is removed first."""
         self.check_replaceable(stage, key, overwrite=overwrite)
-        if details["tests"]["sets"] == str((self.root / "sets.tsv").absolute()):
-            raise InputError(f"--sets {self.root / 'sets.tsv'} would be replaced by the results. Move or rename it.")
         record = self.record() | versions()
         same = stage in record and record[stage].get("fingerprint") == key
-        current = _REVISIONS[stage]
+        current = REVISIONS[stage]
         revision = record[stage].get("revision") if same else current
         if revision != current and self.is_finished(stage) and not overwrite:
             message = (
@@ -115,8 +168,12 @@ class OutputFolder:
             revision = current
             record = self._cleared(record | {stage: details}, ("scan", "fit") if stage == "fit" else ("scan",))
         write_json(self.root / "analysis.json", record | {stage: {"fingerprint": key, "revision": revision, **details}})
+        self.accept()
+
+    def accept(self) -> None:
+        """The command has passed its checks, so it leaves a log even if it fails."""
         for log_file in self._logs:
-            log_file.save()
+            log_file.start()
 
     def _cleared(self, record: dict[str, Any], stages: tuple[str, ...]) -> dict[str, Any]:
         """Remove the files of `stages`, and return `record` without them.
@@ -152,7 +209,7 @@ class OutputFolder:
     def logged(self, also_if: Location | None = None) -> Iterator[None]:
         """Lock the folder, and add what is logged meanwhile to `bcmap.log` once the folder is in use.
 
-        It is if it holds an analysis, or the file `also_if`.
+        It is if it holds an analysis, or the file `also_if`. A command that fails before `accept` adds nothing.
         """
         with self.locked(), recorded_log() as lines:
             log.debug("Versions: %s.", ", ".join(f"{name} {version(name)}" for name in _LIBRARIES))
@@ -161,6 +218,7 @@ class OutputFolder:
                 with self._logs[0].kept_up():
                     try:
                         yield
+                        self.accept()
                     except (BcmapError, OSError, MemoryError, KeyboardInterrupt) as error:
                         lines.append(f"Stopped: {str(error) or type(error).__name__}")
                         raise

@@ -12,18 +12,22 @@ _SAVE_SECONDS = 2.0
 
 
 class LogFile:
-    """Adds `lines`, a list that grows, to the file at `where`, from the moment that `wanted` is true."""
+    """Adds `lines`, a list that grows, to the file at `where`, once it has started and `wanted` is true."""
 
     def __init__(self, where: Location, lines: list[str], wanted: Callable[[], bool]) -> None:
         self._where, self._lines, self._wanted = where, lines, wanted
         self._earlier: bytes | None = None
-        self._saved, self._saving = 0, threading.Lock()
+        self._saved, self._saving, self._started = 0, threading.Lock(), False
+
+    def start(self) -> None:
+        self._started = True
+        self.save()
 
     def save(self) -> None:
         """Objects cannot be appended to, so write it whole. A full disk is better reported by another write."""
         with self._saving, suppress(BcmapError, OSError):
             lines = list(self._lines)
-            if len(lines) == self._saved or (self._earlier is None and not self._wanted()):
+            if len(lines) == self._saved or (self._earlier is None and not (self._started and self._wanted())):
                 return
             if self._earlier is None:
                 self._earlier = self._where.read() if self._where.is_file() else b""

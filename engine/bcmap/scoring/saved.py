@@ -16,8 +16,9 @@ from bcmap.scoring.model import NullDistribution, ScoreModel, ScoreWeights, Spar
 from bcmap.tails.cgf import ScoreCgf
 from bcmap.traits.base import Outcome
 from bcmap_storage.locations import Location
+from bcmap_storage.locations.transfers import together
 from bcmap_storage.sources.base import Samples
-from bcmap_storage.zarr_io.arrays import is_group, load_arrays, read_json, save_arrays
+from bcmap_storage.zarr_io.arrays import Array, is_group, load_arrays, read_json, save_arrays
 from bcmap_storage.zarr_io.bundles import read_bundle, write_bundle
 
 log = logging.getLogger("bcmap")
@@ -63,6 +64,11 @@ def load_model(folder: Location) -> ScoreModel:
     if version < 2:
         stored |= _since_version_1(stored, folder)
     return _rebuilt(ScoreModel, "model", stored)
+
+
+def load_samples(folder: Location) -> Samples:
+    arrays = [folder / "null_model.zarr" / f"model.samples.{name}" for name in _NAMES[Samples].split()]
+    return Samples(*together([lambda one=one: Array.open(one).read() for one in arrays], remote=folder.is_remote))
 
 
 def load_shared(folder: Location) -> SharedModel:

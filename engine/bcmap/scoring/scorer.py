@@ -136,17 +136,26 @@ def as_quality(r2: np.ndarray, block: Block) -> np.ndarray:
     return np.where(block.uncertain, np.minimum(r2, 1), 1)
 
 
+def find_samples(wanted: Samples, stored: Samples) -> np.ndarray:
+    """Where each is among `stored`, or -1. Either side may have FID_IID for an ID, as plink2 writes it into a VCF."""
+    sides = wanted, stored
+    is_unique = [len(set(side.id)) == len(side) for side in sides]
+    best = _places(*(side.id if all(is_unique) else side.family_id + " " + side.id for side in sides))
+    for joined in (0, 1) if (best < 0).any() else ():
+        index = _places(*(side.id if k == joined else side.family_id + "_" + side.id for k, side in enumerate(sides)))
+        found = index[index >= 0]
+        if is_unique[joined] and len(np.unique(found)) == len(found) > np.count_nonzero(best >= 0):
+            best = index
+    return best
+
+
+def _places(wanted: np.ndarray, present: np.ndarray) -> np.ndarray:
+    place = dict(zip(reversed(present.tolist()), reversed(range(len(present))), strict=True))
+    return np.array([place.get(name, -1) for name in wanted.tolist()], np.int64)
+
+
 def place_samples(samples: Samples, store: Store) -> np.ndarray:
-    """Where each of a model's samples is in the store."""
-    stored = store.samples()
-    present, wanted = stored.id.tolist(), samples.id.tolist()
-    if len(set(present)) < len(present) or len(set(wanted)) < len(wanted):
-        present, wanted = ((part.family_id + " " + part.id).tolist() for part in (stored, samples))
-    place = dict(zip(reversed(present), reversed(range(len(present))), strict=True))
-    index = np.array([place.get(name, -1) for name in wanted], np.int64)
-    if (index < 0).any():
-        raise InputError(
-            f"{store.description}: {np.count_nonzero(index < 0):,} samples of the null model have no genotypes here, "
-            f"such as {wanted[index.argmin()]!r}. Fit the model again with --keep on the samples that both have."
-        )
+    """Where each of a model's samples is in a store that must have them all."""
+    if ((index := find_samples(samples, store.samples())) < 0).any():
+        raise InputError(f"{store.description}: sample {samples.id[index.argmin()]!r} of the null model is not here.")
     return index

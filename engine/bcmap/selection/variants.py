@@ -3,15 +3,15 @@
 import logging
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from bcmap.errors import InputError
-from bcmap.options import Model, Tests
+from bcmap.options import Model, Path, Tests
 from bcmap.selection.given import GivenSets, MatchedFiles, given_sets
-from bcmap.selection.lookup import contig_examples, match_variants, rows_in_regions
+from bcmap.selection.lookup import both_sides, contig_examples, match_variants, rows_in_regions
 from bcmap.selection.membership import Members, ResolvedSet, listed_members, region_members
 from bcmap_storage.genotypes.contigs import find_contig
 from bcmap_storage.sets import ListedSets, Region, SetLabel
@@ -46,7 +46,7 @@ def parse_region(text: str) -> Region | None:
 
 
 def select_variants(table: VariantTable, tests: Tests, encoding: str | None) -> Selection:
-    """The variants that pass each of --chr, --region and --extract."""
+    """The variants that pass each of --chr, --region, --extract and --exclude."""
     filters = []
     regions = {"--chr": [Region(name, 0, _WHOLE_CONTIG) for name in tests.chr], "--region": []}
     for text in tests.region:
@@ -66,14 +66,29 @@ def select_variants(table: VariantTable, tests: Tests, encoding: str | None) -> 
         file = tests.extract if len(matches.rows) else f"No variant passes --extract {tests.extract}"
         matches.report(table, file, "all scanned")
         filters.append(matches.rows)
-    if not filters:
+    excluded = _excluded(table, tests.exclude, encoding)
+    if not (filters or len(excluded)):
         return Selection(len(table))
-    rows = np.unique(filters[0])
+    rows = np.unique(filters[0]) if filters else np.arange(len(table))
+    rows = rows[~np.isin(rows, excluded)]
     for other in filters[1:]:
         rows = np.intersect1d(rows, other)
     if not len(rows):
-        raise InputError("No variant passes --chr, --region and --extract.")
+        raise InputError("No variant passes --chr, --region, --extract and --exclude.")
     return Selection(len(rows), rows)
+
+
+def _excluded(table: VariantTable, file: Path | None, encoding: str | None) -> np.ndarray:
+    """One list often serves every chromosome's job, so it may well name none of these variants."""
+    if file is None:
+        return np.empty(0, np.int64)
+    matches = match_variants(table, names := sorted(read_variant_ids(file, encoding)))
+    matches.report_several(file, "all left out")
+    if names and not len(matches.rows):
+        log.warning("--exclude %s names none of the genotyped variants. %s", file, both_sides(table, names[:3]))
+    else:
+        log.info("--exclude %s names %s of the genotyped variants.", file, f"{len(np.unique(matches.rows)):,}")
+    return matches.rows
 
 
 @dataclass(frozen=True)
@@ -102,31 +117,31 @@ class MarkerLists:
         return lambda rows: (True if wanted is None else np.isin(rows, wanted)) & ~np.isin(rows, barred)
 
 
-def named_variants(table: VariantTable, names: Sequence[str]) -> np.ndarray:
-    """The one row that each name means, as an ID, as CHROMOSOME:POSITION:REF:ALT or as CHROMOSOME:POSITION."""
+def rows_named(table: VariantTable, names: Sequence[str]) -> list[np.ndarray]:
+    """The rows that each name means, as an ID, as CHROMOSOME:POSITION:REF:ALT or as CHROMOSOME:POSITION."""
+    if not names:
+        return []
     found, rows = match_variants(table, list(names)), []
     for place, name in enumerate(names):
-        matches = found.rows[found.places == place]
-        if not len(matches) and (region := parse_region(name)):
-            matches = rows_in_regions(table, [region])[0]
-        if len(matches) != 1:
-            raise InputError(f"--condition: {len(matches) or 'no'} variants have the ID or position {name!r}.")
-        rows.append(matches[0])
-    return np.array(rows)
+        rows.append(found.rows[found.places == place])
+        if not len(rows[-1]) and (region := parse_region(name)):
+            rows[-1] = rows_in_regions(table, [region])[0]
+    return rows
+
+
+def named_variants(table: VariantTable, names: Sequence[str]) -> list[int]:
+    """The one row that each name of --condition means."""
+    for name, rows in zip(names, found := rows_named(table, names), strict=True):
+        if len(rows) != 1:
+            way = " If other genotypes have it, give --condition to the `bcmap scan` of those." * (not len(rows))
+            raise InputError(f"--condition: {len(rows) or 'no'} variants have the ID or position {name!r}.{way}")
+    return [int(rows[0]) for rows in found]
 
 
 def resolve_sets(
-    table: VariantTable,
-    tests: Tests,
-    selection: Selection,
-    loco_of_contig: np.ndarray,
-    encoding: str | None,
-    given: GivenSets | None = None,
+    table: VariantTable, tests: Tests, selection: Selection, encoding: str | None, given: GivenSets | None = None
 ) -> list[ResolvedSet]:
-    """The sets of --sets, in the file's order. A set on several chromosomes uses the whole-genome weights.
-
-    `given` is the result of `given_sets`, if the caller has it.
-    """
+    """The sets of --sets, in the file's order. `given` is the result of `given_sets`, if the caller has it."""
     given = given or given_sets(tests, encoding)
     files = given.matched(table)
     if isinstance(given.sets, ListedSets):
@@ -136,17 +151,23 @@ def resolve_sets(
         labels, members = {}, region_members(table, given.sets, selection.contains, tests.sets)
     else:
         return []
-    loco_groups = loco_of_contig.astype(np.int32)[table.arrays["contig"].read()] if loco_of_contig.any() else None
-    resolved = [
-        _resolve(one, labels.get(one[0]) or SetLabel(one[0]), given.cutoffs, loco_groups, files) for one in members
-    ]
+    resolved = [_resolve(one, labels.get(one[0]) or SetLabel(one[0]), given.cutoffs, files) for one in members]
     _report_gaps(tests, resolved)
     return resolved
 
 
-def _resolve(
-    members: Members, label: SetLabel, cutoffs: tuple[str, ...], loco_groups: np.ndarray | None, files: MatchedFiles
-) -> ResolvedSet:
+def in_loco_groups(sets: list[ResolvedSet], table: VariantTable, loco_of_contig: np.ndarray) -> list[ResolvedSet]:
+    """A set on several chromosomes keeps the whole genome's weights."""
+    if not (sets and loco_of_contig.any()):
+        return sets
+    groups = loco_of_contig.astype(np.int32)[table.arrays["contig"].read()]
+    return [
+        one if one.note or np.ptp(groups[one.rows]) else replace(one, loco_group=int(groups[one.rows[0]]))
+        for one in sets
+    ]
+
+
+def _resolve(members: Members, label: SetLabel, cutoffs: tuple[str, ...], files: MatchedFiles) -> ResolvedSet:
     name, rows, weights = members
     frequencies = None if files.frequencies is None else files.frequencies.of(rows)
     labelled = partial(
@@ -156,8 +177,7 @@ def _resolve(
         return labelled(name, rows, note="no variants")
     if len(rows) > MAX_SET_VARIANTS:
         return labelled(name, rows, note=f"more than {MAX_SET_VARIANTS} variants")
-    loco_group = int(loco_groups[rows[0]]) if loco_groups is not None and np.ptp(loco_groups[rows]) == 0 else 0
-    return labelled(name, rows, loco_group, weights if files.weights is None else files.weights.of(rows))
+    return labelled(name, rows, weights=weights if files.weights is None else files.weights.of(rows))
 
 
 def _report_gaps(tests: Tests, resolved: list[ResolvedSet]) -> None:

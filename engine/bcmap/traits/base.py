@@ -1,7 +1,7 @@
 """What a family of traits must supply. The tests are retrospective, so a family is little more than its residual."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +31,9 @@ class Outcome:
     mean: float
     values: np.ndarray
     fitted: np.ndarray
+
+    def take(self, people: np.ndarray) -> "Outcome":
+        return replace(self, values=self.values[people], fitted=self.fitted[people]) if len(self.values) else self
 
 
 class MarginalScores(NamedTuple):
@@ -75,6 +78,7 @@ class TraitFamily(ABC):
 
     name: str
     fixed_variance: bool
+    has_dispersion = True  # Whether the weights are divided by an estimated variance.
     effects = Effects
 
     @abstractmethod
@@ -109,3 +113,7 @@ class TraitFamily(ABC):
 
     def outcome(self, values: np.ndarray, predictor: np.ndarray, members: np.ndarray) -> Outcome:
         return Outcome(self.name, 0.0, np.empty(0), np.empty(0))
+
+    def refitted(self, outcome: Outcome, members: np.ndarray, design: np.ndarray) -> tuple[Outcome, np.ndarray]:
+        """After a regression on `design`. With how far each person's mean moved for a unit of the linear predictor."""
+        return outcome, 1.0 * members

@@ -3,13 +3,13 @@
 import logging
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from bcmap.errors import AnalysisError
 from bcmap.kinship.eigen import Eigendecomposition
 from bcmap.traits.base import Outcome, TraitFamily, TraitFit
 from bcmap.traits.equations import Pace, heritability_error, maximise, weighted_fit
-from bcmap.traits.logistic import deviance, logistic_steps, pearson_residuals
+from bcmap.traits.logistic import MAX_LOG_ODDS, deviance, logistic_steps, pearson_residuals
 from bcmap.traits.odds_ratios import LogOddsRatios
 from bcmap.traits.sandwich import error_factor
 
@@ -21,6 +21,7 @@ _FEW_CASES = 20
 
 class Binary(TraitFamily):
     name, fixed_variance, effects = "binary", True, LogOddsRatios
+    has_dispersion = False
     error_factor = staticmethod(error_factor)
 
     def residuals(self, values: np.ndarray, predictor: np.ndarray, variance: float) -> tuple[np.ndarray, np.ndarray]:
@@ -81,3 +82,13 @@ class Binary(TraitFamily):
 
     def outcome(self, values: np.ndarray, predictor: np.ndarray, members: np.ndarray) -> Outcome:
         return Outcome(self.name, float(values.sum() / members.sum()), values > 0, expit(predictor))
+
+    def refitted(self, outcome: Outcome, members: np.ndarray, design: np.ndarray) -> tuple[Outcome, np.ndarray]:
+        if not len(outcome.values):
+            return super().refitted(outcome, members, design)
+        status, before = 1.0 * outcome.values * members, np.clip(logit(outcome.fitted), -MAX_LOG_ODDS, MAX_LOG_ODDS)
+        change = design @ logistic_steps(status[members], design[members], offset=before[members])[0]
+        change[np.abs(change) < 1e-6] = 1e-6
+        return self.outcome(status, before + change, members), members * (
+            expit(before + change) - expit(before)
+        ) / change

@@ -19,15 +19,17 @@ def pearson_residuals(values: np.ndarray, log_odds: np.ndarray) -> tuple[np.ndar
     return sign * np.exp(-sign * log_odds / 2), np.sqrt(expit(log_odds) * expit(-log_odds))
 
 
-def logistic_steps(values: np.ndarray, design: np.ndarray, limit: int = 25) -> tuple[np.ndarray, np.ndarray]:
+def logistic_steps(
+    values: np.ndarray, design: np.ndarray, limit: int = 25, offset: np.ndarray | float = 0
+) -> tuple[np.ndarray, np.ndarray]:
     """Ordinary logistic regression: the coefficients and Newton's last step, which stays long under separation."""
     coefficients = step = np.zeros(design.shape[1])
 
     for _ in range(limit):
-        residuals, root = pearson_residuals(values, design @ coefficients)
+        residuals, root = pearson_residuals(values, offset + design @ coefficients)
         step = weighted_fit(design, residuals / root, root**2)[0]
-        ceiling = deviance(values, design @ coefficients) + 2e-7
-        while deviance(values, design @ (coefficients + step)) > ceiling:
+        ceiling = deviance(values, offset + design @ coefficients) + 2e-7
+        while deviance(values, offset + design @ (coefficients + step)) > ceiling:
             step = step / 2
         coefficients = coefficients + step
         if np.abs(design @ step).max() < 1e-9:

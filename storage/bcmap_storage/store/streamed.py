@@ -5,7 +5,7 @@ Only the description of the variants is written, in a group whose attributes nam
 
 import logging
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -82,10 +82,16 @@ class StreamedStore(Store):
         root = parent.absolute() / key
         check_samples(source)
         survey(source, runner)
-        files.record(root)
         write_variants(source, root / "variants")
-        log.info("Streaming %s: no store is made.", source.description)
         return cls(root, Manifest(1, key, (key,)), source, files)
+
+    def kept_in(self, parent: Location) -> "StreamedStore":
+        """With a copy of its variants under `parent`, and the names by which a later scan finds the files."""
+        root = parent.absolute() / self.root.name
+        self.files.record(root)
+        write_variants(self.source, root / "variants", listed=self.root / "variants")
+        log.info("Streaming %s: no store is made.", self.description)
+        return replace(self, root=root)
 
     @property
     def description(self) -> str:

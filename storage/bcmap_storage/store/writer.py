@@ -3,6 +3,7 @@
 import logging
 from collections import Counter
 from dataclasses import replace
+from functools import partial
 from itertools import groupby
 from typing import Any, Protocol
 
@@ -12,6 +13,7 @@ from bcmap_storage.errors import InputError
 from bcmap_storage.fingerprint import fingerprint
 from bcmap_storage.genotypes import calls
 from bcmap_storage.locations import Location
+from bcmap_storage.locations.transfers import together
 from bcmap_storage.locking.lock import writing
 from bcmap_storage.sources.base import GenotypeSource, SurveyedSource, Variants, parts_of, reading_cost
 from bcmap_storage.store.carriers import CarrierLists, Lists, lists_location
@@ -31,7 +33,7 @@ from bcmap_storage.store.removal import remove_group, undone_if_refused
 from bcmap_storage.store.shards import ShardedCalls
 from bcmap_storage.store.verify import has_sound_variants
 from bcmap_storage.tables import Table, save_table
-from bcmap_storage.zarr_io.arrays import TEXT, Array, is_group, write_chunks, write_group
+from bcmap_storage.zarr_io.arrays import TEXT, Array, group_attributes, is_group, write_chunks, write_group
 from bcmap_storage.zarr_io.written import recorded, recording, require_written
 
 log = logging.getLogger("bcmap.storage")
@@ -70,7 +72,9 @@ def imported_fingerprint(source: GenotypeSource) -> str:
     return Manifest(1, source_key(source), (source_key(source),)).fingerprint
 
 
-def import_genotypes(source: GenotypeSource, root: Location, runner: Runner, autosomes: int | None = None) -> Store:
+def import_genotypes(
+    source: GenotypeSource, root: Location, runner: Runner, autosomes: int | None = None, listed: Location | None = None
+) -> Store:
     """Make `root` a store of `source`. What an earlier import of the same files left sound is kept."""
     key = source_key(source)
     check_samples(source)
@@ -86,7 +90,7 @@ def import_genotypes(source: GenotypeSource, root: Location, runner: Runner, aut
             # Shards keep the format that they began in.
             if source.encoding == "dosage" and not (root / "batches").children():
                 set_format(root, COMPACT_FORMAT)
-            keep_or_write_variants(source, root / "variants" / key, runner, autosomes)
+            keep_or_write_variants(source, root / "variants" / key, runner, autosomes, listed)
             write_batch(source, root, key, runner, rows=source, n_variants=source.n_variants)
             for parent in ("variants", "batches"):
                 write_group(root / parent)
@@ -152,15 +156,29 @@ def _survey_part(parts: list[SurveyedSource], index: int) -> Any:
     return parts[index].survey()
 
 
-def keep_or_write_variants(source: VariantList, group: Location, runner: Runner, autosomes: int | None = None) -> None:
+def keep_or_write_variants(
+    source: VariantList, group: Location, runner: Runner, autosomes: int | None = None, listed: Location | None = None
+) -> None:
     """For a group that no manifest names."""
     if is_group(group) and not has_sound_variants(group, runner):
         remove_group(group)
-    write_variants(source, group, autosomes)
+    write_variants(source, group, autosomes, listed)
 
 
-def write_variants(source: VariantList, group: Location, autosomes: int | None = None) -> None:
+def write_variants(
+    source: VariantList, group: Location, autosomes: int | None = None, listed: Location | None = None
+) -> None:
+    """A group that has `listed` the source's variants already is copied."""
     if is_group(group):
+        return
+    autosomes = autosomes or getattr(source, "autosomes", None)
+    species = {"autosomes": autosomes} if autosomes else {}
+    if listed is not None:
+        pairs = [
+            (listed / name / one, group / name / one) for name in VARIANT_ARRAYS for one in (listed / name).children()
+        ]
+        together([partial(_copy, *pair) for pair in pairs], remote=group.is_remote)
+        write_group(group, group_attributes(listed) | species)
         return
     size = source.n_variants
     dtypes = {"contig": "int32", "position": "int64"}
@@ -184,8 +202,11 @@ def write_variants(source: VariantList, group: Location, autosomes: int | None =
     if unplaced:
         message = "%s: %s variants have a position that is 0, negative or missing. They are kept, at position 0."
         log.warning(message, source.description, f"{unplaced:,}")
-    autosomes = autosomes or getattr(source, "autosomes", None)
-    write_group(group, {"contigs": list(contigs)} | ({"autosomes": autosomes} if autosomes else {}))
+    write_group(group, {"contigs": list(contigs)} | species)
+
+
+def _copy(source: Location, target: Location) -> None:
+    target.write(source.read())
 
 
 def write_batch(

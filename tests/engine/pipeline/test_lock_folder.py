@@ -54,7 +54,8 @@ def test_the_log_is_saved_while_a_stage_runs(tmp_path, monkeypatch):
     monkeypatch.setattr(logfile, "_SAVE_SECONDS", 0.01)
     where, lines, pause = locate(tmp_path) / "bcmap.log", [], threading.Event()
     where.write(b"earlier\n")
-    with logfile.LogFile(where, lines, lambda: True).kept_up():
+    with (file := logfile.LogFile(where, lines, lambda: True)).kept_up():
+        file.start()
         lines.append("first")
         assert any(pause.wait(0.01) or where.read() == b"earlier\nfirst\n" for _ in range(6000))
         lines.append("last")

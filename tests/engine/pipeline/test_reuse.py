@@ -70,7 +70,7 @@ def test_work_of_corrected_methods_is_never_continued_and_is_replaced_only_on_re
 ):
     out = tmp_path / "out"
     with monkeypatch.context() as patch:
-        patch.setattr("bcmap.results.folder._REVISIONS", {"fit": None, "scan": None})
+        patch.setattr("bcmap.results.folder.REVISIONS", {"fit": None, "scan": None})
         if not finished:
             patch.setattr(scanning.ResultWriter, "finish", lambda *_: 1 / 0)
         with suppress(ZeroDivisionError):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import bcmap
-from bcmap.pipeline import scanning
+from bcmap.pipeline import planning
 from bcmap.selection import given
 from tests.support.studies import PUBLISHED, analyse, flags
 from tests.support.vcf_files import lines_of, text_of, write
@@ -16,13 +16,13 @@ from tests.support.vcf_files import lines_of, text_of, write
 @pytest.fixture
 def resolved(monkeypatch):
     """The sets of the latest scan."""
-    sets, resolve = [], scanning.resolve_sets
+    sets, resolve = [], planning.resolve_sets
 
     def noting(*arguments):
         sets[:] = resolve(*arguments)
         return list(sets)
 
-    monkeypatch.setattr(scanning, "resolve_sets", noting)
+    monkeypatch.setattr(planning, "resolve_sets", noting)
     monkeypatch.setattr("bcmap.report.write_report", lambda _: None)
     return sets
 

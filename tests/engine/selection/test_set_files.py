@@ -50,7 +50,7 @@ def resolve(table, tmp_path):
                 (tmp_path / name).write_text(value)
                 options[name] = tmp_path / name
         tests = bcmap.Tests(**options)
-        return resolve_sets(table, tests, select_variants(table, tests, None), np.zeros(len(table.contigs)), None)
+        return resolve_sets(table, tests, select_variants(table, tests, None), None)
 
     return resolved
 
