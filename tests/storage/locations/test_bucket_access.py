@@ -290,7 +290,7 @@ def test_azure_refusals_are_explained_without_the_signature(container, azurite, 
     assert "sig=" not in told(caught)
 
 
-def test_the_login_of_az_is_used(monkeypatch, tmp_path, caplog):
+def test_the_login_of_az_is_used(monkeypatch, tmp_path):
     """Azurite takes tokens only over TLS, so this looks at the request."""
     token = json.dumps({"accessToken": "dummy-token", "expires_on": int(time.time()) + 3600})
     (program := tmp_path / "az").write_text("#!/bin/sh\necho 'Please run az login' >&2; exit 1\n")
