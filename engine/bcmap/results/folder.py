@@ -4,6 +4,7 @@ import json
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib.metadata import version
@@ -75,8 +76,18 @@ class OutputFolder:
 
     root: Location
     _logs: list[LogFile] = field(default_factory=list, init=False, repr=False, compare=False)
+    _known: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def record(self) -> dict[str, Any]:
+        """A bucket is asked again only after a change, while a command is the folder's one writer."""
+        if not (self._logs and self.root.is_remote):
+            self._known.clear()
+            return self._read_record()
+        if not self._known:
+            self._known.update(self._read_record())
+        return deepcopy(self._known)
+
+    def _read_record(self) -> dict[str, Any]:
         where = self.root / "analysis.json"
         if not where.is_file():
             return {}
@@ -167,6 +178,7 @@ class OutputFolder:
         elif stage in record and (revision != current or not same):
             revision = current
             record = self._cleared(record | {stage: details}, ("scan", "fit") if stage == "fit" else ("scan",))
+        self._known.clear()
         write_json(self.root / "analysis.json", record | {stage: {"fingerprint": key, "revision": revision, **details}})
         self.accept()
 
@@ -191,6 +203,7 @@ class OutputFolder:
         for name in [*(name for stage in begun for name in _PUBLISHED[stage]), *earlier.get("tables", {}).values()]:
             (self.root / name).delete()
         disowned = {stage: record[stage] | {"fingerprint": None, "tables": {}} for stage in begun}
+        self._known.clear()
         write_json(self.root / "analysis.json", record | disowned)
         for name in (name for stage in begun for name in _PIECES[stage]):
             (self.root / name).delete()
