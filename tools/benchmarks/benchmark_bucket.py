@@ -31,7 +31,7 @@ from tools.reporting import conclude, print_table
 
 DELAY = 0.05
 TARGET = 0.7
-OPENING_TARGET = 1.0
+OPENING_TARGET = 1.0  # Seconds that the delay adds. The rest is the time of moto, which answers in turn.
 
 
 def relay(upstream: str, delay: float, pipe: Connection) -> None:
@@ -103,7 +103,7 @@ def measure(folder: Path, endpoint: str, n_samples: int, n_variants: int) -> Non
     print(f"With the delay the scan keeps {kept:.0%} of its speed.")
     print(f"Opening the store and the fit takes {opening[0]:.2f} s, and {opening[1]:.2f} s with the delay.")
     failures = [f"{out} has other results" for out in delays if locate(f"{out}/variants.tsv.gz").read() != table]
-    failures += [f"opening takes over {OPENING_TARGET:.0f} s"] * (opening[1] > OPENING_TARGET)
+    failures += [f"the delay adds over {OPENING_TARGET:.0f} s to opening"] * (opening[1] - opening[0] > OPENING_TARGET)
     conclude(failures + [f"the delayed scan keeps less than {TARGET:.0%} of its speed"] * (kept < TARGET))
 
 

@@ -128,7 +128,7 @@ def source_files(listed: Sequence[Any], options: GenotypeFormat) -> SourceFiles:
 
 def warn_of_later_withdrawals(store: Store, analysed: np.ndarray) -> None:
     """An earlier version gives what it gave then, with the people who have withdrawn since."""
-    if count := np.isin(analysed, Manifest.read(store.root).withdrawn).sum():
+    if len(analysed) and (count := np.isin(analysed, Manifest.read(store.root).withdrawn).sum()):
         log.warning(
             "Version %d of %s includes %d analysed samples who have since been WITHDRAWN. Use these results only to "
             "reproduce earlier ones.",

@@ -109,7 +109,8 @@ def _to_scan(
     else:
         found = Genotypes(Store.open(earlier, last.get("store_version")))
     if found.store is not None and str(found.store.root) == str(fit.store):
-        return Genotypes(Store.open(fit.store, fit.record.get("store_version"))), None
+        version = fit.record.get("store_version")
+        return found if version == found.store.manifest.version else Genotypes(Store.open(fit.store, version)), None
     return found, source_files(given, options) if stream and found.store is None else None
 
 

@@ -21,7 +21,7 @@ from bcmap_storage.fingerprint import fingerprint
 from bcmap_storage.locations import Location, locate
 from bcmap_storage.locking.lock import confirm, writing
 from bcmap_storage.store.manifest import check_format
-from bcmap_storage.zarr_io.arrays import read_json, write_json
+from bcmap_storage.zarr_io.arrays import read_json, read_json_if_there, write_json
 
 log = logging.getLogger("bcmap")
 
@@ -89,9 +89,8 @@ class OutputFolder:
 
     def _read_record(self) -> dict[str, Any]:
         where = self.root / "analysis.json"
-        if not where.is_file():
+        if (document := read_json_if_there(where)) is None:
             return {}
-        document = read_json(where)
         check_format(where, document, FORMAT_VERSION)
         return document
 

@@ -9,7 +9,14 @@ from bcmap_storage.errors import InputError, StoreError
 from bcmap_storage.fingerprint import fingerprint
 from bcmap_storage.locations import Location
 from bcmap_storage.locking.lock import confirm
-from bcmap_storage.zarr_io.arrays import at_once, group_attributes, is_group, read_json, write_group, write_json
+from bcmap_storage.zarr_io.arrays import (
+    at_once,
+    group_attributes,
+    read_json,
+    read_json_if_there,
+    write_group,
+    write_json,
+)
 
 FORMAT = "bcmap-store"
 FORMAT_VERSION = 3
@@ -143,13 +150,9 @@ def versions(root: Location) -> list[int]:
 
 
 def root_attributes(root: Location) -> dict[str, Any]:
-    """None unless `root` is a group. Only a failure costs a second request."""
-    try:
-        return group_attributes(root)
-    except StoreError:
-        if is_group(root):
-            raise
-        return {}
+    """Empty unless `root` is a group."""
+    attributes = (read_json_if_there(root / "zarr.json") or {}).get("attributes")
+    return attributes if isinstance(attributes, dict) else {}
 
 
 def is_store(root: Location) -> bool:

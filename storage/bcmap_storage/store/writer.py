@@ -13,7 +13,6 @@ from bcmap_storage.errors import InputError
 from bcmap_storage.fingerprint import fingerprint
 from bcmap_storage.genotypes import calls
 from bcmap_storage.locations import Location
-from bcmap_storage.locations.transfers import together
 from bcmap_storage.locking.lock import writing
 from bcmap_storage.sources.base import GenotypeSource, SurveyedSource, Variants, parts_of, reading_cost
 from bcmap_storage.store.carriers import CarrierLists, Lists, lists_location
@@ -34,7 +33,7 @@ from bcmap_storage.store.shards import ShardedCalls
 from bcmap_storage.store.verify import has_sound_variants
 from bcmap_storage.tables import Table, save_table
 from bcmap_storage.zarr_io.arrays import TEXT, Array, group_attributes, is_group, write_chunks, write_group
-from bcmap_storage.zarr_io.written import recorded, recording, require_written
+from bcmap_storage.zarr_io.written import recorded, recording, require_written, write_object, write_together
 
 log = logging.getLogger("bcmap.storage")
 
@@ -177,7 +176,7 @@ def write_variants(
         pairs = [
             (listed / name / one, group / name / one) for name in VARIANT_ARRAYS for one in (listed / name).children()
         ]
-        together([partial(_copy, *pair) for pair in pairs], remote=group.is_remote)
+        write_together([partial(_copy, *pair) for pair in pairs], remote=group.is_remote)
         write_group(group, group_attributes(listed) | species)
         return
     size = source.n_variants
@@ -206,7 +205,7 @@ def write_variants(
 
 
 def _copy(source: Location, target: Location) -> None:
-    target.write(source.read())
+    write_object(target, source.read())
 
 
 def write_batch(

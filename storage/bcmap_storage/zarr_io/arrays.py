@@ -85,6 +85,16 @@ def read_json(location: Location) -> dict[str, Any]:
     return document
 
 
+def read_json_if_there(location: Location) -> dict[str, Any] | None:
+    """Only a failure costs a second request."""
+    try:
+        return read_json(location)
+    except StoreError:
+        if location.is_file():
+            raise
+        return None
+
+
 def write_json(location: Location, document: Mapping[str, Any]) -> None:
     """JSON documents are what makes work count as done, so a writer that has lost its lease may write none."""
     confirm(location)

@@ -1,12 +1,15 @@
 """Opening a store and a fit in a bucket takes few rounds of requests, however many objects they have."""
 
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+import bcmap
 from bcmap.results.folder import OutputFolder
+from bcmap.runtime.executor import Executor
 from bcmap.scoring.saved import load_model
 from bcmap.scoring.scorer import Scorer
 from bcmap_storage.locations import locate
@@ -37,6 +40,29 @@ def test_a_released_store_and_fit(bucket, tmp_path, monkeypatch):
     assert scorer.n > 100
     assert len(requests) > 80
     assert 6 <= rounds.count <= 13  # 20 would be a second at 50 ms.
+    folder = OutputFolder(out)
+    with folder.logged():
+        record, before = folder.record(), rounds.count
+        folder.record()["fit"].clear()
+        assert (folder.record(), rounds.count) == (record, before)
+        folder.begin("scan", "another", {}, overwrite=True)
+        assert folder.record() == OutputFolder(out).record() != record
+
+
+def test_the_scan_command_up_to_its_first_task(study, study_options, bucket, tmp_path, monkeypatch):
+    """With the lock, the checks of the folder, its record and its log."""
+    store = study.source.take_variants(study.source.table.contig != "X").stored(f"{bucket}/store")
+    model = bcmap.Model(genotypes=str(store.root), pheno=study_options["pheno"], traits=study.traits[2:])
+    bcmap.fit(replace(model, kinship_model="sparse"), out=tmp_path)
+    out, rounds = upload(tmp_path, locate(bucket) / "out"), counted_rounds(monkeypatch)
+
+    def first_task(*_):
+        raise InterruptedError(rounds.count)
+
+    monkeypatch.setattr(Executor, "map", lambda _, label, *more: [] if label.startswith("Checking") else first_task())
+    with pytest.raises(InterruptedError) as reached:
+        bcmap.scan(str(out))
+    assert 15 < reached.value.args[0] <= 36
 
 
 def test_a_store_of_many_waves(bucket, tmp_path, monkeypatch):
