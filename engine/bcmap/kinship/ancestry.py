@@ -15,7 +15,8 @@ from bcmap.kinship.eigen import BlockEigen
 
 MAX_AUTOMATIC_PCS = 10
 _SPARE_VECTORS = 4
-_ABOVE_NOISE = 1.1
+_POWER_STEPS = 6
+ABOVE_NOISE = 1.1
 _SEGMENT_MARKERS = 16
 _MIN_EIGENVALUE = 0.2  # Of Φ over its mean: twins and noisy blocks must not magnify anything.
 
@@ -24,32 +25,40 @@ Operator = Callable[[np.ndarray], np.ndarray]
 
 @dataclass(frozen=True)
 class PrincipalComponents:
-    """Eigenvalues, largest first, and scores with the shape (samples, components) and variance 1."""
+    """Eigenvalues, largest first, and scores with the shape (samples, components) and variance 1.
+
+    The scores are K times `dual`, less `centre`.
+    """
 
     values: np.ndarray
     scores: np.ndarray
+    dual: np.ndarray
+    centre: np.ndarray
+
+    def take(self, index: np.ndarray) -> "PrincipalComponents":
+        return PrincipalComponents(*(array.take(index, axis=-1) for array in vars(self).values()))
 
     def chosen(
         self, requested: int | None, noise: float, relatives: BlockEigen, loadings: Operator | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The scores that are ancestry, at least `requested`; and with them those that are one region's LD.
+        """Which PCs are ancestry, at least `requested`; and with them those that are one region's LD.
 
         Unless a number is requested, a PC must lie beyond the Marchenko-Pastur edge for K's level of `noise`. Its
         eigenvalue is its mean squared loading. It is regional if it owes its place to a few segments of the genome:
         the median segment would give it a clearly lower eigenvalue, and one within the edge.
         """
         edge = (1 + noise * np.sqrt(len(self.scores))) ** 2
-        above = self.values > _ABOVE_NOISE * edge
+        above = self.values > ABOVE_NOISE * edge
         count = len(above) if requested else np.count_nonzero(above)
         values, regional = self.values[:count], np.zeros(count, bool)
         if loadings is not None and count:
             squares = loadings(relatives.apply(1 / _floored(relatives), self.scores[:, :count])) ** 2
             segments = np.array_split(squares, max(len(squares) // _SEGMENT_MARKERS, 1))
             typical = values * np.median([part.mean(axis=0) for part in segments], axis=0) / squares.mean(axis=0)
-            regional = (typical < edge) & (_ABOVE_NOISE * typical < values)
+            regional = (typical < edge) & (ABOVE_NOISE * typical < values)
         spread = np.flatnonzero(~regional)
         spread = spread[: max(min(np.count_nonzero(above[spread]), MAX_AUTOMATIC_PCS), requested or 0)]
-        return self.scores.take(spread, axis=1), self.scores.take(np.union1d(spread, np.flatnonzero(regional)), axis=1)
+        return spread, np.union1d(spread, np.flatnonzero(regional))
 
 
 def _floored(relatives: BlockEigen) -> np.ndarray:
@@ -67,19 +76,32 @@ def principal_components(
     """Subspace iteration on Φ^(-1/2) K Φ^(-1/2) without the intercept's direction. `times` multiplies by K."""
     inverse_root = _floored(relatives) ** -0.5
     scores, intercept = start, relatives.apply(inverse_root, np.ones(len(start)))
-    for _ in range(iterations):
+    for left in reversed(range(iterations)):
         basis = relatives.apply(inverse_root, scores)
         basis -= np.outer(intercept, intercept @ basis / (intercept @ intercept))
         dual = relatives.apply(inverse_root, _orthonormal(basis))
         del basis
         scores = times(dual)
-        scores -= scores.mean(axis=0)
+        scores -= (centre := scores.mean(axis=0))
         values, rotation = np.linalg.eigh(dual.T @ scores)
-        del dual
+        dual = np.empty(0) if left else dual @ rotation[:, ::-1]
         scores = scores @ rotation[:, ::-1]
     largest = scores[np.abs(scores).argmax(axis=0), np.arange(scores.shape[1])]
-    scores *= np.sign(largest) / np.maximum(scores.std(axis=0), 1e-300)
-    return PrincipalComponents(values[::-1], scores)
+    factor = np.sign(largest) / np.maximum(scores.std(axis=0), 1e-300)
+    scores *= factor
+    dual *= factor
+    return PrincipalComponents(values[::-1], scores, dual, centre @ rotation[:, ::-1] * factor)
+
+
+def largest_eigenvalue(times: Operator, relatives: BlockEigen) -> float:
+    """Of Φ^(-1/2) K Φ^(-1/2), from below. Here a direction that all samples share counts too."""
+    inverse_root = _floored(relatives) ** -0.5
+    image = np.random.default_rng(0).standard_normal((len(inverse_root), _SPARE_VECTORS))
+    image[:, 0] = 1
+    for _ in range(_POWER_STEPS):
+        basis = _orthonormal(image)
+        image = relatives.apply(inverse_root, times(relatives.apply(inverse_root, basis)))
+    return float(np.linalg.eigvalsh(basis.T @ image)[-1])
 
 
 def _orthonormal(vectors: np.ndarray) -> np.ndarray:
@@ -114,6 +136,9 @@ class Adjustment:
 
     def rows(self, rows: slice) -> np.ndarray:
         return np.hstack([self.basis[rows], self.partner[rows]]) @ np.hstack([self.partner, self.basis]).T
+
+    def times(self, vectors: np.ndarray) -> np.ndarray:
+        return self.basis @ (self.partner.T @ vectors) + self.partner @ (self.basis.T @ vectors)
 
     def diagonal(self) -> np.ndarray:
         return 2 * np.vecdot(self.basis, self.partner)

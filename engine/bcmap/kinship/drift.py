@@ -5,6 +5,7 @@ import logging
 import numpy as np
 
 from bcmap.kinship.markers import Markers
+from bcmap_storage.store.manifest import Manifest
 from bcmap_storage.store.reader import Store
 
 log = logging.getLogger("bcmap")
@@ -13,8 +14,24 @@ MAX_DRIFT = 0.02  # Root mean square change of the markers' frequencies.
 MIN_CALL_RATE = 0.9
 
 
+def withdrawn_when_frozen(store: Store) -> tuple[int, ...]:
+    """The samples that the frozen frequencies leave out."""
+    manifest = store.manifest
+    if manifest.frequencies is None or not manifest.withdrawn:
+        return ()
+    history = Manifest.history(store.root, manifest.version)
+    return next(one.withdrawn for one in history if one.frequencies == manifest.frequencies)
+
+
 def report_drift(store: Store, markers: Markers) -> None:
     frozen, batches = store.n_frozen_batches, store.batches
+    since = np.setdiff1d(store.manifest.withdrawn, withdrawn_when_frozen(store))
+    if counted := np.count_nonzero(since < sum(batch.n_samples for batch in batches[:frozen])):
+        log.warning(
+            "The allele frequencies and LD that choose and scale the kinship markers still count %s withdrawn "
+            "samples. Run `bcmap append --store %s --refresh-frequencies` to leave no trace of them in results.",
+            *(f"{counted:,}", store.root),
+        )
     if frozen == len(batches) or not len(markers):
         return
     totals = np.zeros((len(markers), 2))

@@ -12,6 +12,7 @@ import numpy as np
 from bcmap.kernels.decode import Decoder, transpose
 from bcmap.kernels.marker_tables import LANES, MarkerTables, from_lanes, gram_product, places_of, to_lanes
 from bcmap.kernels.pairs import PAIR_LANES, add_pair_products
+from bcmap.kinship.history import History
 from bcmap.kinship.markers import Markers
 from bcmap.runtime.executor import Executor
 from bcmap_storage.fingerprint import fingerprint
@@ -35,24 +36,18 @@ class GrmOperator:
     view: GenotypeView
     markers: Markers
     order: np.ndarray
+    history: History
 
     @classmethod
     def of(
         cls, store: Store, markers: Markers, samples: np.ndarray, cache: Location, executor: Executor
     ) -> "GrmOperator":
         """Markers that are a small part of their chunks are first copied together, as they are read many times."""
-        view = store.view(samples)
+        view, history = store.view(samples), History.of(store, markers, samples, cache)
         if len(np.unique(markers.rows // view.chunk_variants)) * view.chunk_variants > 4 * len(markers) + 4096:
-            where = (
-                cache / f"markers-{fingerprint(store.fingerprint, markers.key, np.sort(samples), np.sort(view.slots))}"
-            )
-            copy = ShardedCalls.plan(where, view.encoding, len(markers), view.n_slots)
-            if not is_group(where):
-                shards, size = range(copy.n_shards), copy.shard_bytes + 3 * view.chunk_variants * view.row_bytes
-                executor.map("Gathering markers", _copy_shard, (view, markers.rows, copy), shards, size)
-                copy.write_metadata()
-            view, markers = GenotypeView.of([copy], view.slots), replace(markers, rows=np.arange(len(markers)))
-        return cls(view, markers, np.argsort(view.slots))
+            copies = [_gathered(store, markers, *piece, cache, executor) for piece in view.columns]
+            view, markers = GenotypeView.of(copies, view.slots), replace(markers, rows=np.arange(len(markers)))
+        return cls(view, markers, np.argsort(view.slots), history)
 
     @property
     def n(self) -> int:
@@ -63,7 +58,7 @@ class GrmOperator:
 
     def of_samples(self, members: np.ndarray) -> "GrmOperator":
         view = self.view.subset(members)
-        return GrmOperator(view, self.markers, np.argsort(view.slots))
+        return GrmOperator(view, self.markers, np.argsort(view.slots), self.history.take(members))
 
     def parts(self) -> list[slice]:
         """Ranges of markers, one for each task."""
@@ -100,6 +95,10 @@ class GrmOperator:
         """KV."""
         return self._mean("Ancestry", gram_times, vectors.astype(np.float32), vectors.shape, executor)
 
+    def project(self, loadings: np.ndarray, executor: Executor) -> np.ndarray:
+        """ZL/M."""
+        return self._mean("Ancestry", _projections, loadings.astype(np.float32), (self.n, loadings.shape[1]), executor)
+
     def entries(self, first: np.ndarray, second: np.ndarray, executor: Executor) -> np.ndarray:
         """K at the given pairs of samples."""
         slots = self.view.slots[first].astype(np.int32), self.view.slots[second].astype(np.int32)
@@ -116,6 +115,21 @@ class GrmOperator:
         """Z'V."""
         shared = self, vectors.astype(np.float32)
         return np.concatenate(executor.map("Ancestry", _loadings, shared, self.parts(), self.task_bytes(vectors.size)))
+
+
+def _gathered(
+    store: Store, markers: Markers, batch: ShardedCalls, columns: tuple[int, ...], cache: Location, executor: Executor
+) -> ShardedCalls:
+    """A copy of the markers in some columns of one batch, so that an append leaves the others' as they are."""
+    view = GenotypeView.of([batch], np.array(columns) * batch.chunk_samples)
+    name = str(batch.location).removeprefix(str(store.root))
+    where = cache / f"markers-{fingerprint(store.manifest.variants, name, columns, markers.key)}"
+    copy = ShardedCalls.plan(where, view.encoding, len(markers), view.n_slots)
+    if not is_group(where):
+        shards, size = range(copy.n_shards), copy.shard_bytes + 3 * view.chunk_variants * view.row_bytes
+        executor.map("Gathering markers", _copy_shard, (view, markers.rows, copy), shards, size)
+        copy.write_metadata()
+    return copy
 
 
 def _copy_shard(shared: tuple[GenotypeView, np.ndarray, ShardedCalls], shard: int) -> None:
@@ -161,6 +175,21 @@ def gram_times(shared: tuple[GrmOperator, np.ndarray], part: slice | np.ndarray)
                 total[tile] += decoder.tile(slots[tile]) @ loadings
     vectors[grm.order] = total
     return vectors
+
+
+def _projections(shared: tuple[GrmOperator, np.ndarray], part: slice) -> np.ndarray:
+    grm, loadings = shared[0], shared[1][part]
+    total = np.zeros((grm.n, loadings.shape[1]), np.float32)
+    if grm.view.encoding == "packed":
+        lanes = to_lanes(total)
+        for block, tables in grm.tables(part, grm.markers.take(part).standardised):
+            tables.add_times(to_lanes(loadings[block]), lanes)
+        total[grm.order] = from_lanes(lanes, total.shape[1])
+        return total
+    for block, decoder in grm.decoders(part):
+        for members in (grm.order[tile] for tile in _tiles(grm.n)):
+            total[members] += decoder.tile(grm.view.slots[members])[:, : block.stop - block.start] @ loadings[block]
+    return total
 
 
 def _expected_squares(shared: tuple[GrmOperator, None], part: slice) -> np.ndarray:

@@ -8,7 +8,7 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
@@ -17,7 +17,6 @@ from scipy.sparse.csgraph import connected_components
 
 from bcmap.errors import AnalysisError
 from bcmap.kinship.ancestry import Operator
-from bcmap.kinship.candidates import stages_of
 from bcmap.kinship.drift import report_drift
 from bcmap.kinship.eigen import (
     DENSE_BYTES_PER_ENTRY,
@@ -30,16 +29,17 @@ from bcmap.kinship.eigen import (
 )
 from bcmap.kinship.grm import compute_grm
 from bcmap.kinship.grm_operator import GrmOperator
+from bcmap.kinship.history import ALGORITHM, History
 from bcmap.kinship.markers import Markers, RowFilter
-from bcmap.kinship.pruning import LOOSE_R2, SCARCE_MARKERS, is_narrow, prune
+from bcmap.kinship.pruning import LOOSE_R2, SCARCE_MARKERS, is_narrow, is_plainly_wide, prune
 from bcmap.kinship.relatives import (
     Relatedness,
     family_eigen,
     first_degree_relatives,
     from_matrix,
-    from_operator,
     matrix_search_bytes,
 )
+from bcmap.kinship.update import search_or_update
 from bcmap.runtime.budget import Budget
 from bcmap.runtime.executor import Executor
 from bcmap_storage.fingerprint import fingerprint
@@ -58,7 +58,6 @@ _MATRIX_SAMPLES = 4000  # Up to here `sparse` finds relatives in the whole matri
 _PREDICTOR_MARKERS, _PREDICTOR_MAF = 1_000_000, 0.01
 _SMALL_STUDY = 3000
 _CLOSED = 0.3  # The share of people in one web of relatives that makes a closed population.
-_ALGORITHM = 2  # Part of each cached result's name. Raise it when a change alters them.
 _WIDER_GENOTYPES = "Fit on genome-wide genotypes and use `bcmap scan --genotypes`, or give --kinship."
 
 
@@ -67,7 +66,8 @@ class Kinship:
     """`genotype` plus `cut_ties` is the genotype covariance Φ. `relatives` tells the tails who shares alleles.
 
     `unused_ancestry` has the PCs above the noise that --pcs leaves to the covariates. `grm` has the markers
-    of the polygenic part, if chromosomes are left out of it. For a predictor, `markers` and `key` name them.
+    of the polygenic part, if chromosomes are left out of it. For a predictor, `markers` has their rows in the store.
+    `new_ancestry` is that of `Relatedness`.
     """
 
     model: str
@@ -80,7 +80,7 @@ class Kinship:
     unused_ancestry: np.ndarray
     grm: GrmOperator | None = None
     markers: Markers | None = None
-    key: str = ""
+    new_ancestry: bool = False
 
     @property
     def families(self) -> BlockEigen:
@@ -130,11 +130,12 @@ class KinshipBuilder:
     supplied: Matrix | None = None
     n_pcs: int | None = None
     allowed: RowFilter | None = None
+    _reported: set[str] = field(default_factory=set, init=False)
 
     def settle_auto(self) -> str:
         """`predictor`, but for a closed population, where distant relatives matter and no family can be held out."""
         dense = (n := len(self.samples)) <= _MATRIX_SAMPLES
-        self._markers = Markers.of(self.store, _GRM_MARKERS if dense else _OPERATOR_CANDIDATES, self.allowed)
+        self._choose_markers(dense)
         web = np.bincount(connected_components(self._relatedness(dense).relatives, directed=False)[1]).max()
         model = "split" if web > _CLOSED * n and n <= MAX_DENSE_SAMPLES else "predictor"
         log.info("Kinship model %s: the largest web of relatives has %s of %s samples.", model, f"{web:,}", f"{n:,}")
@@ -144,7 +145,7 @@ class KinshipBuilder:
         if model == "single":
             return self._single()
         dense = model == "split" or len(self.samples) <= _MATRIX_SAMPLES
-        self._markers = Markers.of(self.store, _GRM_MARKERS if dense else _OPERATOR_CANDIDATES, self.allowed)
+        self._choose_markers(dense)
         report_drift(self.store, self._markers)
         if model != "sparse" and len(np.unique(self._markers.contig)) < 2:
             message = "The %s model needs common variants on at least two autosomes, to leave each out in turn. %s"
@@ -162,7 +163,7 @@ class KinshipBuilder:
         )
         summary = {
             "markers": len(self._markers),
-            "pruned_markers": len(self._pruned(dense)),
+            **({} if self._is_all_given else {"pruned_markers": len(self._pruned(dense))}),
             "principal_components": ancestry.shape[1],
             "related_pairs": (related.relatives.nnz - len(self.samples)) // 2,
             "largest_family": int(np.diff(genotype.vectors.starts).max()),
@@ -179,16 +180,20 @@ class KinshipBuilder:
                 "Only %d of the %d PCs asked for are spread over the genome.", related.ancestry.shape[1], self.n_pcs
             )
         polygenic: Eigendecomposition = genotype
-        grm, markers, key = None, None, ""
+        grm, markers = None, None
         if model == "split":
             polygenic = self._decomposition(self._key_of(self._markers), given=False)
             grm = self._operator(self._markers)
         elif model == "predictor":
             markers = Markers.of(self.store, _PREDICTOR_MARKERS, self.allowed, _PREDICTOR_MAF)
-            grm, key = self._operator(markers), self._key_of(markers)
-        return Kinship(
-            model, polygenic, genotype, cut_ties, related.relatives, summary, ancestry, unused, grm, markers, key
-        )
+            grm = self._operator(markers)
+        found = related.relatives, summary, ancestry, unused
+        return Kinship(model, polygenic, genotype, cut_ties, *found, grm, markers, related.new_ancestry)
+
+    def _choose_markers(self, dense: bool) -> None:
+        self._markers = Markers.of(self.store, _GRM_MARKERS if dense else _OPERATOR_CANDIDATES, self.allowed)
+        for name in ("_independent", "_is_narrow"):
+            vars(self).pop(name, None)
 
     @cached_property
     def _markers(self) -> Markers:
@@ -200,7 +205,14 @@ class KinshipBuilder:
 
     @cached_property
     def _is_narrow(self) -> bool:
+        if self._is_all_given and is_plainly_wide(self.store, self._markers, self.cache, self.executor):
+            return False
         return is_narrow(self.store, self._markers, self._independent)
+
+    @property
+    def _is_all_given(self) -> bool:
+        """Whether neither relatives nor PCs come from the genotypes."""
+        return self._known is not None and self.n_pcs == 0
 
     @property
     def _narrowness(self) -> str:
@@ -221,14 +233,11 @@ class KinshipBuilder:
                 f"{self.store.root}: no autosomal variant has a minor allele frequency above 0.05, so relatedness "
                 "cannot be estimated. Give --kinship, or fit on array genotypes and use `bcmap scan --genotypes`."
             )
-        # Batches after the last analysed sample play no part.
-        ends = np.cumsum([batch.n_samples for batch in self.store.batches])
-        batches = self.store.manifest.batches[: np.searchsorted(ends, self.samples.max(), "right") + 1]
-        return fingerprint(_ALGORITHM, self.store.manifest.variants, batches, markers.key, self.samples)
+        return History.of(self.store, markers, self.samples, self.cache).key
 
     @cached_property
     def _supplied_key(self) -> str:
-        return fingerprint(_ALGORITHM, *([None] if self.supplied is None else arrays_of(self.supplied)))
+        return fingerprint(ALGORITHM, *([None] if self.supplied is None else arrays_of(self.supplied)))
 
     @cached_property
     def _known(self) -> sparse.csr_array | None:
@@ -309,27 +318,26 @@ class KinshipBuilder:
 
     def _search(self, markers: Markers, dense: bool) -> Relatedness:
         n, known, grm = len(self.samples), self._known, self._operator(markers)
-        if dense:
-            self.executor.budget.require(matrix_search_bytes(n), f"Finding the ancestry and relatives of {n:,} samples")
-            related = from_matrix(self._matrix_of(markers), self.n_pcs, known, self._loadings(markers))
-        else:
-            settings = fingerprint(_ALGORITHM, self.store.manifest.variants, markers.key, self.n_pcs)
-            stages = stages_of(self.store, self.samples, settings)
-            related = from_operator(grm, self.n_pcs, known, self.cache, self.executor, stages)
+        if not dense:
+            return search_or_update(grm, self.n_pcs, known, self.executor)
+        self.executor.budget.require(matrix_search_bytes(n), f"Finding the ancestry and relatives of {n:,} samples")
+        related = from_matrix(self._matrix_of(markers), self.n_pcs, known, self._loadings(markers))
         return related.per_call(grm.expected_diagonal(self.executor)) if known is None else related
 
     def _cached_relatedness(self, key: str, compute: Callable[[], Relatedness]) -> Relatedness:
-        where = self.cache / f"relatives-{key}"
+        where, is_news = self.cache / f"relatives-{key}", key not in self._reported
+        self._reported.add(key)
         if is_group(where):
-            log.info("Reusing the relatives and ancestry in %s: their inputs are unchanged.", where)
+            if is_news:
+                log.info("Reusing the relatives and ancestry in %s: their inputs are unchanged.", where)
             arrays, attributes = load_arrays(where)
             matrix = sparse.csr_array((arrays["data"], arrays["indices"], arrays["indptr"]), (len(self.samples),) * 2)
             return Relatedness(matrix, arrays["ancestry"], **attributes)
         related = compute()
         arrays = {name: getattr(related.relatives, name) for name in ("data", "indices", "indptr")}
         noise = {"noise": related.noise, "tail_noise": related.tail_noise, "cutoff": related.cutoff}
-        warnings = {"warnings": list(related.warnings)} if related.warnings else {}
-        save_arrays(where, arrays | {"ancestry": related.ancestry}, noise | warnings)
+        notes = {name: value for name in ("warnings", "new_ancestry") if (value := getattr(related, name))}
+        save_arrays(where, arrays | {"ancestry": related.ancestry}, noise | notes)
         return related
 
     def _decomposition(self, key: str, *, given: bool) -> DenseEigen:

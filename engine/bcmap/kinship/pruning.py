@@ -3,6 +3,7 @@
 import numpy as np
 
 from bcmap.kernels.jit import kernel
+from bcmap.kinship.drift import withdrawn_when_frozen
 from bcmap.kinship.markers import Markers
 from bcmap.runtime.executor import Executor
 from bcmap_storage.fingerprint import fingerprint
@@ -18,16 +19,17 @@ _SAMPLES = 1000
 _WINDOW = 256  # Markers kept, so it reaches further where LD does.
 _TASK_MARKERS = 16_384
 _FEWEST_MARKERS = 100  # With fewer, siblings do not stand out from strangers.
+_FIRST_CONTIGS = 8
 _REGION_MARKERS, _REGION_BASES = 1000, 30_000_000
 
 
 def prune(store: Store, markers: Markers, cache: Location, executor: Executor, r2: float = MAX_R2) -> Markers:
     """LD is that of the samples that the frequencies were frozen on, so traits and appends share the result."""
-    frozen = store.n_frozen_batches
-    where = cache / f"pruned-{fingerprint(store.manifest.variants, store.manifest.batches[:frozen], markers.key, r2)}"
-    if not is_group(where):
-        n = sum(batch.n_samples for batch in store.batches[:frozen])
-        view = store.view(np.arange(0, n, -(-n // _SAMPLES)))
+    frozen, gone = store.n_frozen_batches, withdrawn_when_frozen(store)
+    key = fingerprint(store.manifest.variants, store.manifest.batches[:frozen], markers.key, r2, *[gone] * bool(gone))
+    if not is_group(where := cache / f"pruned-{key}"):
+        samples = np.delete(np.arange(sum(batch.n_samples for batch in store.batches[:frozen])), list(gone))
+        view = store.view(samples[:: -(-(n := len(samples)) // _SAMPLES)])
         contigs = (np.flatnonzero(markers.contig == code) for code in np.unique(markers.contig))
         parts = [part for one in contigs for part in np.array_split(one, -(-len(one) // _TASK_MARKERS))]
         task_bytes = 3 * view.chunk_variants * view.row_bytes + 16 * _WINDOW * (len(view.slots) + _WINDOW)
@@ -44,6 +46,14 @@ def is_narrow(store: Store, markers: Markers, pruned: Markers) -> bool:
     if len(pruned) >= min(_REGION_MARKERS, len(markers) / 2) or np.ptp(pruned.contig):
         return False
     return bool(np.ptp(store.variants.arrays["position"].take(pruned.rows)) < _REGION_BASES)
+
+
+def is_plainly_wide(store: Store, markers: Markers, cache: Location, executor: Executor) -> bool:
+    """Whether the first markers of a few contigs already show that `is_narrow` is false."""
+    firsts = [np.flatnonzero(markers.contig == code)[:_WINDOW] for code in np.unique(markers.contig)[:_FIRST_CONTIGS]]
+    if len(firsts) < 2:
+        return False
+    return len(prune(store, markers.take(np.sort(np.concatenate(firsts))), cache, executor)) >= _FEWEST_MARKERS
 
 
 def _independent(shared: tuple[GenotypeView, Markers, float], part: np.ndarray) -> np.ndarray:

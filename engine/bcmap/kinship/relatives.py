@@ -14,12 +14,10 @@ from scipy import sparse
 from scipy.special import ndtr, ndtri
 
 from bcmap.kinship.ancestry import Adjustment, Operator, noise_level, principal_components, random_start
-from bcmap.kinship.candidates import Candidates, Stage, candidate_pairs
+from bcmap.kinship.candidates import Candidates, Entries
 from bcmap.kinship.eigen import BlockEigen, block_pairs, blocks_of, group_by_label
 from bcmap.kinship.families import bounded_families
 from bcmap.kinship.family_cache import decompose_families
-from bcmap.kinship.grm_operator import GrmOperator
-from bcmap.runtime.executor import Executor
 from bcmap_storage.locations import Location
 
 MIN_CUTOFF = 0.05
@@ -31,9 +29,6 @@ _FALSE_PAIRS_PER_PERSON = 0.02
 _FALSE_DISCOVERY_RATE = 0.1
 COMPLETE_FAMILY = 48  # Up to this size an estimated Φ has every entry of a family.
 _ROW_ELEMENTS = 1 << 19
-_PANEL_BYTES_PER_PERSON = 1000  # The PCs being iterated, the relatives and their decomposition.
-
-Entries = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -41,7 +36,7 @@ class Relatedness:
     """`relatives` is symmetric, with its diagonal; `ancestry` has the shape (samples, PCs). See `noise_level`.
 
     `from_ancestry` is the part of K's diagonal that was taken out with the PCs. `warnings` belong to the result,
-    so that they are given each time it is used.
+    so that they are given each time it is used. With `new_ancestry`, it replaces one that new samples did not fit.
     """
 
     relatives: sparse.csr_array
@@ -51,6 +46,7 @@ class Relatedness:
     cutoff: float = 0.0
     warnings: Sequence[str] = ()
     from_ancestry: np.ndarray | float = 0.0
+    new_ancestry: bool = False
 
     def per_call(self, expected_diagonal: np.ndarray) -> "Relatedness":
         """With each person's entries relative to the variance that their calls and their ancestry give.
@@ -144,12 +140,12 @@ def _cutoff(values: np.ndarray, tail_noise: float, n: int) -> float:
     return max(lowest, float(-ndtri(rate * found)) * tail_noise)
 
 
-def _subsample_of(n: int) -> np.ndarray:
+def subsample_of(n: int) -> np.ndarray:
     return np.arange(0, n, -(-n // SUBSAMPLE))
 
 
 def _noise(matrix: np.ndarray, adjustment: Adjustment) -> tuple[float, float]:
-    chosen = _subsample_of(len(matrix))
+    chosen = subsample_of(len(matrix))
     part = Adjustment(adjustment.basis[chosen], adjustment.partner[chosen])
     adjusted = matrix[np.ix_(chosen, chosen)]
     adjusted -= part.rows(slice(None))
@@ -158,7 +154,7 @@ def _noise(matrix: np.ndarray, adjustment: Adjustment) -> tuple[float, float]:
 
 def matrix_search_bytes(n: int) -> int:
     """For a matrix of `n` samples and `from_matrix` on it."""
-    return 8 * n * n + 18 * len(_subsample_of(n)) ** 2
+    return 8 * n * n + 18 * len(subsample_of(n)) ** 2
 
 
 def from_matrix(
@@ -175,90 +171,21 @@ def from_matrix(
         components = principal_components(times, eigen, start, 15)
         noise, _ = _noise(matrix, Adjustment.of(times, components.scores[:, : n // 20], relatives))
         start, (ancestry, structure) = components.scores, components.chosen(n_pcs, noise / scale, eigen, loadings)
-        adjustment = Adjustment.of(times, structure, relatives)
+        adjustment = Adjustment.of(times, start.take(structure, axis=1), relatives)
         noise, tail_noise = _noise(matrix, adjustment)
         if known is None:
             relatives, cutoff = _above_cutoff(matrix, adjustment, tail_noise)
-    return Relatedness(relatives, ancestry, noise, tail_noise, cutoff, (), adjustment.diagonal())
+    return Relatedness(relatives, start.take(ancestry, axis=1), noise, tail_noise, cutoff, (), adjustment.diagonal())
 
 
 def _above_cutoff(matrix: np.ndarray, adjustment: Adjustment, tail_noise: float) -> tuple[sparse.csr_array, float]:
     n = len(matrix)
     first, second = _pairs_above(n, lambda rows: matrix[rows] - adjustment.rows(rows), _lowest_cutoff(tail_noise, n))
-    candidates = Candidates(first, second, matrix[first, second], ())
-    return _confirmed(n, candidates, lambda i, j: matrix[i, j], adjustment, tail_noise)
+    candidates = Candidates(first, second, matrix[first, second])
+    return confirmed(n, candidates, lambda i, j: matrix[i, j], adjustment, tail_noise)
 
 
-def from_operator(
-    grm: GrmOperator,
-    n_pcs: int | None,
-    known: sparse.csr_array | None,
-    cache: Location,
-    executor: Executor,
-    stages: Sequence[Stage] = (),
-) -> Relatedness:
-    """The same for samples too many for a matrix. A subsample gives the noise level and PCs to start from."""
-    n = grm.n
-    executor.budget.require(matrix_search_bytes(len(_subsample_of(n))), "Finding ancestry and relatives")
-    small, scale = _subsample_relatedness(grm, n_pcs, executor)
-    executor = executor.holding(n * _PANEL_BYTES_PER_PERSON)
-    times, loadings = (partial(one, executor=executor) for one in (grm.times, grm.loadings))
-    relatives = known
-    if relatives is None:
-        rough = _projected(grm, small, executor)
-
-        def ancestry_of(part: GrmOperator) -> np.ndarray:
-            if part is grm:
-                return rough
-            return _projected(part, _subsample_relatedness(part, n_pcs, executor)[0], executor)
-
-        candidates = candidate_pairs(grm, stages, ancestry_of, cache, executor)
-        entries = _KnownEntries(n, candidates, partial(grm.entries, executor=executor))
-        adjustment = Adjustment.of(times, rough, scale * sparse.eye_array(n, format="csr"))
-        relatives, _ = _confirmed(n, candidates, entries, adjustment, small.tail_noise)
-    eigen = family_eigen(relatives * (scale / relatives.diagonal().mean()))[0]
-    components = principal_components(times, eigen, random_start(n, n_pcs), 5)
-    ancestry, structure = components.chosen(n_pcs, small.noise / scale, eigen, loadings)
-    del components, eigen
-    if known is not None:
-        return Relatedness(known, ancestry, small.noise, small.tail_noise)
-    adjustment = Adjustment.of(times, structure, relatives)
-    relatives, cutoff = _confirmed(n, candidates, entries, adjustment, small.tail_noise)
-    return Relatedness(
-        relatives, ancestry, small.noise, small.tail_noise, cutoff, candidates.warnings, adjustment.diagonal()
-    )
-
-
-class _KnownEntries:
-    """`compute` for only those pairs that are no candidates and were not asked for before."""
-
-    def __init__(self, n: int, candidates: Candidates, compute: Entries) -> None:
-        self._n, self._compute = n, compute
-        self._pairs, self._values = candidates.first.astype(np.int64) * n + candidates.second, candidates.exact
-
-    def __call__(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        wanted = first.astype(np.int64) * self._n + second
-        if len(new := wanted[~np.isin(wanted, self._pairs, assume_unique=True)]):
-            self._pairs = np.concatenate([self._pairs, new])
-            self._values = np.concatenate([self._values, self._compute(*np.divmod(new, self._n))])
-        order = np.argsort(self._pairs)
-        return self._values[order[np.searchsorted(self._pairs, wanted, sorter=order)]]
-
-
-def _subsample_relatedness(grm: GrmOperator, n_pcs: int | None, executor: Executor) -> tuple[Relatedness, float]:
-    """With the mean diagonal of the subsample's matrix."""
-    matrix = grm.submatrix(_subsample_of(grm.n), executor)
-    return from_matrix(matrix, n_pcs), np.diag(matrix).mean()
-
-
-def _projected(grm: GrmOperator, small: Relatedness, executor: Executor) -> np.ndarray:
-    """The subsample's PCs for everyone. The second product evens out the subsample's advantage over the others."""
-    dual = np.zeros((grm.n, small.ancestry.shape[1]))
-    dual[_subsample_of(grm.n)] = small.ancestry
-    return grm.times(grm.times(dual, executor), executor) if dual.size else dual
-
-
-def _confirmed(
+def confirmed(
     n: int, candidates: Candidates, entries: Entries, adjustment: Adjustment, tail_noise: float
 ) -> tuple[sparse.csr_array, float]:
     """The relatives among the candidates, and the cut-off that they passed."""

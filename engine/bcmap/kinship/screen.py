@@ -31,7 +31,6 @@ from bcmap_storage.zarr_io.arrays import Array
 SCREEN_MARKERS = 4096
 _CHUNK_SAMPLES = 3072
 _TILE_SAMPLES = 384
-_LATER_SAMPLES = 768  # For each task, so that a small batch still makes several.
 _FALSE_CANDIDATES_PER_PERSON = 5
 _MAX_CANDIDATES_PER_PERSON = 200
 _MARGIN = 3.0  # Standard errors of the bits' estimate. It loses one in 700 of the pairs that lie just at the limit.
@@ -40,7 +39,7 @@ _TASK_BYTES = 128 << 20
 
 @dataclass(frozen=True)
 class _Screen:
-    """`calls` has a packed row for each sample, in the order of `grm.order`, as have `basis` and the results.
+    """`calls` has a packed row for each sample, in the order of `grm.order`, as has `basis`.
 
     `bits` has their `carrier_bits`. Without a `basis`, the rows of `loadings` are orthonormal, and
     each sample's ancestry is its projection on them.
@@ -55,82 +54,70 @@ class _Screen:
 
 @dataclass(frozen=True)
 class _Task:
-    """The samples from `start` to `stop` against all before them, in a study of `n` samples.
+    """The samples from `start` to `stop` against all before them.
 
     `strangers` is the range of samples whose products with these show the level of noise.
     """
 
     start: int
     stop: int
-    n: int
     strangers: tuple[int, int]
 
 
 @dataclass(frozen=True)
 class Screened:
-    """`pairs` are rows of two places in `grm.order`. If `truncated`, they were too many and the weakest are gone."""
+    """`pairs` are rows of two samples, the higher first. If `truncated`, the weakest of too many are gone."""
 
     pairs: np.ndarray
     truncated: bool
 
-    @classmethod
-    def joined(cls, parts: "list[Screened]") -> "Screened":
-        return cls(np.concatenate([part.pairs for part in parts]), any(part.truncated for part in parts))
+
+@dataclass(frozen=True)
+class _SharedChunks(Array):
+    """Chunks with `names` that say whose genotypes they hold, so that an append needs only the last few anew."""
+
+    names: tuple[str, ...]
+
+    def chunk_location(self, index: int) -> Location:
+        return self.location / self.names[index]
 
 
-def screen_all(
-    grm: GrmOperator, ancestry: np.ndarray, cache: Location, executor: Executor
-) -> tuple[Screened, np.ndarray]:
-    """Pairs whose relatedness on the screening markers stands out from its noise, and the markers' PC loadings."""
-    grm, basis = _thinned(grm), ancestry_basis(ancestry)
-    loadings = grm.loadings(basis, executor)
+def screen_all(grm: GrmOperator, ancestry: np.ndarray, executor: Executor) -> Screened:
+    """Pairs whose relatedness on the screening markers stands out from its noise."""
+    grm, basis = grm.take(_screened_markers(grm)), ancestry_basis(ancestry)
     spans = [(start, min(start + _CHUNK_SAMPLES, grm.n)) for start in range(0, grm.n, _CHUNK_SAMPLES)]
-    tasks = [_Task(start, stop, grm.n, (start, min(start + _TILE_SAMPLES, stop))) for start, stop in spans[::-1]]
-    found = _run(grm, basis[grm.order].astype(np.float32), loadings, tasks, cache, executor)
-    return Screened.joined(found), loadings
+    tasks = [_Task(start, stop, (start, min(start + _TILE_SAMPLES, stop))) for start, stop in spans[::-1]]
+    return _run(grm, basis[grm.order].astype(np.float32), grm.loadings(basis, executor), tasks, executor)
 
 
-def screen_later(
-    grm: GrmOperator,
-    spans: list[tuple[int, int]],
-    n_first: int,
-    loadings: np.ndarray,
-    cache: Location,
-    executor: Executor,
-) -> list[Screened]:
-    """The pairs of each span of samples with all before it, given what `screen_all` found for the first `n_first`."""
-    strangers = 0, min(n_first, _TILE_SAMPLES)
-    tasks = [
-        _Task(start, min(start + _LATER_SAMPLES, stop), stop, strangers)
-        for first, stop in spans
-        for start in range(first, stop, _LATER_SAMPLES)
-    ]
-    found = _run(_thinned(grm), None, np.linalg.qr(loadings)[0], tasks, cache, executor)
-    by_task = list(zip(tasks, found, strict=True))
-    return [Screened.joined([part for task, part in by_task if task.n == stop]) for _, stop in spans]
+def screen_later(grm: GrmOperator, n_earlier: int, loadings: np.ndarray, executor: Executor) -> Screened:
+    """Those of the samples after the store's first `n_earlier`, given all markers' loadings on their ancestry."""
+    chosen, strangers = _screened_markers(grm), (0, min(n_earlier, _TILE_SAMPLES))
+    starts = range(n_earlier, grm.n, _CHUNK_SAMPLES)
+    tasks = [_Task(start, min(start + _CHUNK_SAMPLES, grm.n), strangers) for start in starts]
+    return _run(grm.take(chosen), None, np.linalg.qr(loadings[chosen])[0], tasks, executor)
 
 
-def _thinned(grm: GrmOperator) -> GrmOperator:
+def _screened_markers(grm: GrmOperator) -> np.ndarray:
     count = min(SCREEN_MARKERS, len(grm.markers))
-    return grm.take(np.arange(count) * len(grm.markers) // count)
+    return np.arange(count) * len(grm.markers) // count
 
 
 def _run(
-    grm: GrmOperator,
-    basis: np.ndarray | None,
-    loadings: np.ndarray,
-    tasks: list[_Task],
-    cache: Location,
-    executor: Executor,
-) -> list[Screened]:
-    # Left in place afterwards, because another analysis of the same samples may be reading it.
-    key, width, names = fingerprint(grm.markers.key, grm.view.slots), row_bytes(len(grm.markers)), ("sample", "element")
-    packed = Array(cache / f"screen-{key}", (grm.n, width), "uint8", _CHUNK_SAMPLES, names)
-    padded = -(-grm.n // BLOCK_SAMPLES) * BLOCK_SAMPLES
-    bits = Array(cache / f"sieve-{key}", (padded, width // 2), "uint8", _CHUNK_SAMPLES, names)
-    screen = _Screen(grm, packed, bits, basis, loadings.T.astype(np.float32))
-    executor.map("Preparing the screen", _transpose_chunk, screen, range(screen.calls.n_chunks), _TASK_BYTES)
-    return executor.map("Screening for relatives", _screen_samples, screen, tasks, _TASK_BYTES)
+    grm: GrmOperator, basis: np.ndarray | None, loadings: np.ndarray, tasks: list[_Task], executor: Executor
+) -> Screened:
+    history, width, padded = grm.history, row_bytes(len(grm.markers)), -(-grm.n // BLOCK_SAMPLES) * BLOCK_SAMPLES
+    where = history.cache / f"screen-{fingerprint(grm.markers.key, _CHUNK_SAMPLES)}"
+    names = [history.take(grm.order[start : start + _CHUNK_SAMPLES]).key for start in range(0, grm.n, _CHUNK_SAMPLES)]
+    packed, bits = (
+        _SharedChunks(where, shape, "uint8", _CHUNK_SAMPLES, ("sample", "element"), tuple(f"{kind}-{k}" for k in names))
+        for kind, shape in (("calls", (grm.n, width)), ("bits", (padded, width // 2)))
+    )
+    screen, kept = _Screen(grm, packed, bits, basis, loadings.T.astype(np.float32)), set(where.children())
+    absent = [chunk for chunk, name in enumerate(bits.names) if name not in kept]
+    executor.map("Preparing the screen", _transpose_chunk, screen, absent, _TASK_BYTES)
+    found = executor.map("Screening for relatives", _screen_samples, screen, tasks, _TASK_BYTES)
+    return Screened(np.concatenate([part.pairs for part in found]), any(part.truncated for part in found))
 
 
 def _transpose_chunk(screen: _Screen, chunk: int) -> None:
@@ -187,7 +174,10 @@ def _limits(weights: Weights, level: float, inflation: float) -> np.ndarray:
 def _screen_samples(screen: _Screen, task: _Task) -> Screened:
     own, starts = screen.calls.read(task.start, task.stop), range(task.start, task.stop, _TILE_SAMPLES)
     tiles = [_adjusted_weights(screen, own[start - task.start :][:_TILE_SAMPLES], start) for start in starts]
-    level, inflation = -ndtri(_FALSE_CANDIDATES_PER_PERSON / task.n), _inflation(screen, tiles[-1], task.strangers)
+    level, inflation = (
+        -ndtri(_FALSE_CANDIDATES_PER_PERSON / screen.grm.n),
+        _inflation(screen, tiles[-1], task.strangers),
+    )
     limits = [_limits(weights, level, inflation) for weights in tiles]
     found, most, truncated = np.empty((0, 3)), _MAX_CANDIDATES_PER_PERSON * len(own), False
     passed = np.empty((_TILE_SAMPLES * _CHUNK_SAMPLES, 3), np.int32)
@@ -201,4 +191,4 @@ def _screen_samples(screen: _Screen, task: _Task) -> Screened:
             found = np.concatenate([found, np.column_stack([offset + i, start + j, scores])])
             if len(found) > most:
                 found, truncated = found[np.argsort(-found[:, 2])[:most]], True
-    return Screened(found[:, :2].astype(np.int64), truncated)
+    return Screened(np.sort(screen.grm.order[found[:, :2].astype(np.int64)])[:, ::-1], truncated)

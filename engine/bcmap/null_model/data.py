@@ -85,6 +85,9 @@ class NullData:
         return residuals * self.observed, roots * self.observed
 
     def solver(self, components: Components, roots: np.ndarray) -> Solver:
+        return Solver(self.eigen, components, self.observed, self.rotated_designs(roots))
+
+    def rotated_designs(self, roots: np.ndarray) -> list[np.ndarray]:
         """Quantitative traits with the same people share one rotated design, which leaves out their 1/σ."""
         shared: dict[int, np.ndarray] = {}
         rotated = []
@@ -95,7 +98,7 @@ class NullData:
             if id(design) not in shared:
                 shared[id(design)] = self.eigen.rotate(design.matrix(self.covariates))
             rotated.append(shared[id(design)])
-        return Solver(self.eigen, components, self.observed, rotated)
+        return rotated
 
 
 @dataclass(frozen=True)

@@ -102,6 +102,8 @@ def fit_each(
         raise AnalysisError(f"No trait could be fitted. {next(iter(skipped.values()))}")
     save_model(shared, folder)
     _warn(fitted, skipped)
+    if updated := sum("updated" in facts for one in fitted for facts in one["predictor"].values()):
+        log.info("Reusing the predictor's earlier priors and effects for %s traits.", f"{updated:,}")
     log.info("Null models fitted for %s traits.", f"{len(fitted):,}")
     summary: Summary = {"each": True, "n": n} | {key: fitted[0][key] for key in _COMMON}
     summary |= {key: [one[key][0] for one in fitted] for key in _LISTED}

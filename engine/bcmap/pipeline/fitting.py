@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
@@ -27,6 +28,7 @@ from bcmap.null_model.summary import summarise, summarise_predictions
 from bcmap.null_model.warm_start import StartFiles
 from bcmap.options import Model, Tests, describe, files_of, several
 from bcmap.pipeline.each_fitting import fit_each
+from bcmap.pipeline.repair import repairing, watched
 from bcmap.polygenic import POLYGENIC_MODELS, PolygenicModel
 from bcmap.polygenic.imported import ImportedPredictions
 from bcmap.results.folder import OutputFolder, versions
@@ -47,6 +49,7 @@ from bcmap_storage.zarr_io.arrays import write_json
 log = logging.getLogger("bcmap")
 
 
+@repairing
 def fit_stage(
     model: Model,
     tests: Tests,
@@ -61,7 +64,7 @@ def fit_stage(
     `check_scan` is given the genotypes before then, and whether the folder has this fit already.
     """
     log.debug("Model: %s", describe(model))
-    with recorded_warnings() as warnings:
+    with recorded_warnings() as warnings, ExitStack() as stack:
         genotypes = Genotypes.open(several(model.genotypes), model, model.store_version)
         samples = genotypes.samples()
         model, default_store = with_patterns_expanded(model, genotypes.store, samples), folder.root / "genotypes.zarr"
@@ -99,11 +102,12 @@ def fit_stage(
                 n_warnings = len(warnings)
                 check_scan(preview, is_reused)
                 del warnings[n_warnings:]  # They belong to the scan, which may later be replaced.
-            allowed = marker_lists.filter_for(preview.variants)
+            allowed = marker_lists.filter_for(preview.frozen().variants)
             conditioning = Conditioning.read(preview, cohort.index, list(model.condition))
             folder.accept()
             store = genotypes.stored(model.store, default_store, executor, preview)
         log.debug("Store: %s, version %d.", store.root, store.manifest.version)
+        frozen = store.frozen()  # Variants that came later are no markers, and so leave the earlier work valid.
         details = {
             "store": folder.relative(store.root),
             "store_version": store.manifest.version,
@@ -123,12 +127,12 @@ def fit_stage(
             given = given and given.take(kept)
         del assembled, columns, samples, key_for
         cohort = conditioning.applied_to(cohort)
-        cache = cache_for(store, folder.root)
+        cache = stack.enter_context(watched(cache_for(store, folder.root)))
         held = executor.holding(_size_of(supplied) + cohort.traits.nbytes + cohort.covariates.nbytes)
-        builder = partial(KinshipBuilder, store, cohort.index, cache, held, supplied, model.pcs, allowed)
+        builder = KinshipBuilder(frozen, cohort.index, cache, held, supplied, model.pcs, allowed)
         if kinship_model == "auto":
-            _require_dense(kinship_model := builder().settle_auto(), cohort, held)
-        kinship = builder().build(kinship_model)
+            _require_dense(kinship_model := builder.settle_auto(), cohort, held)
+        kinship = builder.build(kinship_model)
         del supplied, builder
         begin()  # Only now, so that genotypes that give no kinship do not cost the folder's earlier analysis.
         names = [f"ancestry_pc{k + 1}" for k in range(kinship.ancestry.shape[1])]
@@ -138,13 +142,13 @@ def fit_stage(
         kind = POLYGENIC_MODELS[kinship.model] if given is None else partial(ImportedPredictions, given=given)
         polygenic = kind(kinship, executor, cache, (folder.root / "null_model.zarr" / "work").absolute())
         if many:
-            summary = fit_each(many, cohort, polygenic, store.variants.contigs, folder.root.absolute(), executor)
+            summary = fit_each(many, cohort, polygenic, frozen.variants.contigs, folder.root.absolute(), executor)
         else:
             choices = cohort.trait_names, model.covariates, model.condition, kinship.model
-            starts = StartFiles(cache / f"starts-{fingerprint(store.manifest.variants, choices)}", len(store.batches))
+            starts = StartFiles(cache / f"starts-{fingerprint(frozen.manifest.variants, choices)}", len(store.batches))
             fit = fit_null_model(cohort, kinship.polygenic, model.estimator, starts.earlier(), kinship.families)
             starts.keep(fit.data, fit.marginal)
-            summary = _save_score_model(model, cohort, polygenic, fit, store.variants, folder)
+            summary = _save_score_model(model, cohort, polygenic, fit, frozen.variants, folder)
     write_json(folder.root / "null_model.json", versions() | summary | {"warnings": list(dict.fromkeys(warnings))})
     polygenic.work.delete()
     return store

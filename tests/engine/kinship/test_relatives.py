@@ -13,7 +13,8 @@ from bcmap.kinship.eigen import DenseEigen, double_centre
 from bcmap.kinship.families import bounded_families
 from bcmap.kinship.grm_operator import GrmOperator
 from bcmap.kinship.markers import Markers
-from bcmap.kinship.relatives import family_eigen, from_matrix, from_operator
+from bcmap.kinship.relatives import family_eigen, from_matrix
+from bcmap.kinship.search import search_all
 from bcmap.polygenic import loco_grm
 from bcmap.polygenic.loco_grm import LocoGrm
 from bcmap.runtime.executor import executor_for
@@ -84,7 +85,7 @@ def test_streaming_search_finds_the_relatives_across_chunks_with_missing_calls(t
     study = simulate_study(population, Genome(n_variants=6000, missing_rate=0.02), seed=2)
     store = make_store(study.genotypes, tmp_path / "store")
     panel = GrmOperator.of(store, Markers.of(store), np.arange(6500), store.root / "derived", executor)
-    assert_recovers(from_operator(panel, None, None, store.root / "derived", executor), study, 2, call_rate=0.98)
+    assert_recovers(search_all(panel, None, None, executor)[0], study, 2, call_rate=0.98)
 
 
 @pytest.mark.parametrize("limit", [10_000, 300], ids=["in place", "gathered and held"])

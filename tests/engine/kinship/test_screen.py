@@ -44,9 +44,9 @@ def test_the_bits_lose_no_third_degree_pair(tmp_path, monkeypatch, fst, ld, inbr
     monkeypatch.setattr(screen, "_FALSE_CANDIDATES_PER_PERSON", 0.1)  # The limit of a study of 70,000.
 
     def pairs():
-        return set(map(tuple, screen.screen_all(grm, share[:, None], locate(tmp_path), SERIAL)[0].pairs.tolist()))
+        return set(map(tuple, screen.screen_all(grm, share[:, None], SERIAL).pairs.tolist()))
 
-    found, relatives = pairs(), {(k, N_PAIRS + k) for k in range(N_PAIRS)}
+    found, relatives = pairs(), {(N_PAIRS + k, k) for k in range(N_PAIRS)}
     monkeypatch.setattr(screen, "_MARGIN", 1000)
     unsifted = pairs()
     assert found <= unsifted

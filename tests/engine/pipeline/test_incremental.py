@@ -14,9 +14,7 @@ from bcmap.kinship import grm, models, relatives, screen
 from bcmap.kinship.drift import report_drift
 from bcmap.kinship.markers import Markers
 from bcmap.kinship.models import KinshipBuilder
-from bcmap.simulation import Genome, Population, simulate_study
 from bcmap.traits import FAMILIES
-from bcmap_storage.genotypes import calls
 from bcmap_storage.locations import locate
 from bcmap_storage.store.append import Addition, append
 from tests.support.studies import SERIAL, MemorySource, analyse, random_counts
@@ -58,48 +56,6 @@ def test_only_new_by_all_blocks_are_computed_with_the_frozen_frequencies(tmp_pat
     counts, frequency = whole.counts[common][:, samples], frequency[common]
     standardised = np.nan_to_num((counts - 2 * frequency) / np.sqrt(2 * frequency * (1 - frequency)))
     assert_allclose(matrix, standardised.T @ standardised / common.sum(), atol=2e-6)
-
-
-def test_the_streamed_search_screens_only_new_samples_and_equals_a_fresh_one(tmp_path, monkeypatch, caplog):
-    for module, name, value in [
-        (models, "_MATRIX_SAMPLES", 0),
-        (relatives, "SUBSAMPLE", 300),
-        (screen, "_CHUNK_SAMPLES", 768),
-    ]:
-        monkeypatch.setattr(module, name, value)
-    population = Population(n_samples=1000, family_share=0.4, n_populations=2, fst=0.05)
-    study = simulate_study(population, Genome(n_variants=4000, missing_rate=0.01), seed=3)
-    rng = np.random.default_rng(0)
-    order = rng.permutation(1000)  # So that families span the batches.
-    whole = MemorySource.of(calls.to_float(study.genotypes.genotypes(0, 4000), 1000)[:, order])
-    truth, samples = study.kinship.toarray()[np.ix_(order, order)], rng.permutation(1000)[:990]
-    tasks = spy(monkeypatch, screen, "_screen_samples")
-
-    def build(store, cache):
-        tasks.clear()
-        return KinshipBuilder(store, samples[samples < store.n_samples], locate(tmp_path / cache), SERIAL).build(
-            "sparse"
-        )
-
-    store = whole.take_samples(np.arange(701)).stored(tmp_path / "store")
-    build(store, "kept")
-    for start, stop in [(701, 903), (903, 1000)]:
-        store = add(store, whole.take_samples(np.arange(start, stop)))
-        incremental = build(store, "kept")
-        assert [(task.start, task.stop) for (_, task), _ in tasks] == [
-            ((samples < start).sum(), (samples < stop).sum())
-        ]
-    assert "Reusing the screen for relatives" in caplog.text
-    fresh = build(store, "fresh")
-    assert len(tasks) == 3
-    assert_allclose(incremental.relatives.toarray(), fresh.relatives.toarray(), atol=1e-9)
-    assert_allclose(incremental.ancestry, fresh.ancestry, atol=1e-9)
-    truth, found = truth[np.ix_(samples, samples)], incremental.relatives.toarray()
-    assert (truth[samples >= 903] == 0.5).sum() > 50
-    assert_allclose(found[truth == 0.5].mean(), 0.5, atol=0.04)
-    assert (found[truth >= 0.5] > 0.25).all()
-    assert (found[truth == 0] < 0.2).all()
-    assert incremental.ancestry.shape[1] == 1
 
 
 @settings(max_examples=15)
@@ -213,4 +169,4 @@ def test_the_screen_s_warning_is_repeated_whenever_its_pairs_are_reused(study, t
     assert warnings(store) == warnings(store) == ["--kinship."]
     assert not tasks
     store = add(store, study.source.take_samples(np.arange(320, 336)))
-    assert warnings(store) == warnings(store) == ["--kinship.", "`bcmap append"]
+    assert warnings(store) == warnings(store) == ["--kinship."]

@@ -110,7 +110,7 @@ def test_passes_reach_the_plain_solution_with_ld_ancestry_weights_and_missing_ca
     counts[rng.random(counts.shape) < 0.02] = np.nan
     store, chosen = MemorySource.of(counts, encoding).stored(tmp_path / "store"), rng.permutation(n + 50)[:n]
     markers, axis = Markers.of(store), (group[chosen] - group[chosen].mean()) / group[chosen].std()
-    chunks = Chunks.of(GrmOperator.of(store, markers, chosen, locate(tmp_path), SERIAL), locate(tmp_path / "gram"))
+    chunks = Chunks.of(GrmOperator.of(store, markers, chosen, locate(tmp_path), SERIAL), locate(tmp_path))
     filled, basis = (
         np.where(np.isnan(counts), np.rint(2 * markers.frequency)[:, None], counts)[:, chosen],
         np.array([np.ones(n), axis]),

@@ -3,14 +3,25 @@
 import itertools
 import logging
 from dataclasses import replace
+from operator import itemgetter
 
 import numpy as np
 
 from bcmap.polygenic.base import PolygenicModel, Prediction, WorkingTraits
 from bcmap.polygenic.predictor.chunks import Chunks, summarise
-from bcmap.polygenic.predictor.stages import GRID, Job, Target, advance, borrowed_shares, first_estimates
+from bcmap.polygenic.predictor.stages import (
+    GRID,
+    Job,
+    Start,
+    Target,
+    advance,
+    borrowed_shares,
+    first_estimates,
+    keep_fit,
+)
+from bcmap.polygenic.predictor.starts import StandardTraits, Starts
 from bcmap.polygenic.predictor.variational import Design
-from bcmap_storage.fingerprint import fingerprint
+from bcmap_storage.zarr_io.arrays import group_attributes, is_group
 
 log = logging.getLogger("bcmap")
 
@@ -22,17 +33,23 @@ _CHANCE = 3  # A direction among the covariates is ancestry if it explains so ma
 
 class Predictor(PolygenicModel):
     def predict(self, traits: WorkingTraits) -> list[Prediction]:
-        job = self._job(traits)
+        assert self.kinship.grm is not None
+        roots, residuals = zip(*(_standardised(traits, a)[:2] for a in range(len(traits.names))), strict=True)
+        standard = StandardTraits(traits.names, np.transpose(roots), np.transpose(residuals))
+        del roots, residuals
+        history = self.kinship.grm.history
+        starts = None if self.kinship.new_ancestry else standard.earlier(history)
+        job, on_covariates = self._job(standard, traits.covariates, starts)
         n_models, n = max(len(GRID), self.n_groups + 1), len(job.held_out)
         size = (
             job.design.chunks.task_bytes
             + n_models * (22 * n + 24 * len(self.marker_contigs))
             + 3 * job.covariates.nbytes
         )
-        executor = self.executor.holding(2 * job.covariates.nbytes + 16 * n * len(job.targets))
+        executor = self.executor.holding(2 * job.covariates.nbytes + 32 * n * len(job.targets))
         executor.require_task(size, f"The predictor of {n:,} samples", "use --kinship-model sparse")
         numbers = itertools.count(1)
-        for sharing in (False, True):
+        for sharing in (True,) if starts else (False, True):
             job, waiting = replace(job, borrowed=borrowed_shares(job) if sharing else ()), list(range(len(job.targets)))
             while waiting:
                 label = f"Predictor: pass {next(numbers)}"
@@ -42,26 +59,37 @@ class Predictor(PolygenicModel):
                     for a, done in zip(waiting, executor.map(label, advance, job, waiting, size), strict=True)
                     if not done
                 ]
+        if not is_group(standard.place(history)):
+            for a in range(len(job.targets)):
+                keep_fit(job, a, on_covariates)
+            standard.keep(history, starts)
         return [_prediction(target, traits, a) for a, target in enumerate(job.targets)]
 
-    def _job(self, traits: WorkingTraits) -> Job:
+    def _job(self, traits: StandardTraits, covariates: np.ndarray, starts: Starts | None) -> tuple[Job, np.ndarray]:
+        """With `MarkerSummary.on_covariates`."""
         assert self.kinship.grm is not None
-        grm, n, targets = self.kinship.grm, len(traits.residuals), []
-        chunks = Chunks.of(grm, self.cache / f"gram-{fingerprint(self.kinship.key, grm.view.chunk_variants)}")
-        roots, residuals = zip(*(_standardised(traits, a)[:2] for a in range(len(traits.names))), strict=True)
-        basis = np.column_stack([np.ones(n), traits.covariates * np.sqrt(n)])
-        summary = summarise(chunks, basis[:, 1:], np.transpose(roots) * np.transpose(residuals), self.executor)
-        for a, (root, residual) in enumerate(zip(roots, residuals, strict=True)):
+        grm, n, targets = self.kinship.grm, len(covariates), []
+        chunks, keep = Chunks.of(grm, self.cache), traits.place(grm.history)
+        basis = np.column_stack([np.ones(n), covariates * np.sqrt(n)])
+        summary = summarise(chunks, basis[:, 1:], traits.roots * traits.residuals, self.executor)
+        for a, (root, residual) in enumerate(zip(traits.roots.T, traits.residuals.T, strict=True)):
             weights = np.where(root > 0, np.maximum(root**2, _LEAST_WEIGHT), 0)
             response = residual * root / np.maximum(weights, _LEAST_WEIGHT)
-            targets.append(Target(response, weights, *first_estimates(summary, a, weights.sum()), self.work / str(a)))
+            if starts is None:
+                (h2, alpha), start, work = first_estimates(summary, a, weights.sum()), None, self.work
+            else:
+                start = Start(starts.where / str(a), starts.old, float(starts.slopes[a]))
+                work = self.work / starts.where.name
+                h2, alpha = itemgetter("h2", "alpha")(group_attributes(start.where))
+            targets.append(Target(response, weights, h2, alpha, work / str(a), keep / str(a), start))
         # Covariates that do not predict genotypes need to leave only the residuals, once a pass.
         frequency, on_covariates = grm.markers.frequency[:, None], summary.on_covariates[:, 1:]
         explained, axes = np.linalg.eigh(on_covariates.T @ (on_covariates / (2 * frequency * (1 - frequency))))
         axes = axes[:, explained * n > _CHANCE * len(frequency)]
         ancestry = np.vstack([basis[:, 0], (basis[:, 1:] @ axes).T])
         regression = np.column_stack([summary.on_covariates[:, 0], on_covariates @ axes])
-        return Job(Design(chunks, ancestry, regression, self.group_of_marker()), basis, self._held_out(), targets)
+        design = Design(chunks, ancestry, regression, self.group_of_marker())
+        return Job(design, basis, self._held_out(), targets), summary.on_covariates
 
     def _held_out(self) -> np.ndarray:
         """Whole families, at random."""
@@ -86,10 +114,11 @@ def _prediction(target: Target, traits: WorkingTraits, a: int) -> Prediction:
     state, unit = target.latest(), _standardised(traits, a)[2]
     assert state is not None
     arrays, facts = state
+    shown = {"held_out_r2": facts["r2"]} | ({"updated": True} if target.start else {})
     if not facts["useful"]:
-        return Prediction(facts={"held_out_r2": facts["r2"]})
+        return Prediction(facts=shown)
     multiple, large, in_small = GRID[facts["prior"]].tolist()
     prior = {"h2": multiple * target.h2, "alpha": target.alpha, "share_large": large, "h2_share_small": in_small}
     prior["borrowed"] = facts["borrowed"]
     offsets = (unit * (target.response - arrays["residuals"])).astype(np.float32)
-    return Prediction(offsets, unit * arrays["effects"][0], {"held_out_r2": facts["r2"], "prior": prior})
+    return Prediction(offsets, unit * arrays["effects"][0], shown | {"prior": prior})

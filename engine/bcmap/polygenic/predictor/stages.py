@@ -2,7 +2,8 @@
 
 In the stage `choice`, priors compete on held-out families. In `sharing`, the best tries giving more variance to the
 markers that correlated traits use. In `loco`, the winner is fitted on everyone for each group. The state after each
-pass is stored, so a pass is one task on any worker and an interrupted fit goes on from there.
+pass is stored, so a pass is one task on any worker and an interrupted fit goes on from there. A trait with
+an earlier fit keeps that fit's prior, and has only the last stage.
 """
 
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ import numpy as np
 from bcmap.polygenic.predictor.chunks import ALPHAS, MarkerSummary, heritability_shares
 from bcmap.polygenic.predictor.variational import Design, Priors, one_pass
 from bcmap_storage.locations import Location
-from bcmap_storage.zarr_io.arrays import is_group, load_arrays, save_arrays
+from bcmap_storage.zarr_io.arrays import Array, group_attributes, is_group, load_arrays, save_arrays
 
 # The multiple of the first estimate of h², the share of effects that are large, and the share of h² in the others.
 GRID = np.array(
@@ -25,6 +26,7 @@ GRID = np.array(
 BORROWED = np.array([0.25, 0.5, 0.75])  # Shares of the prior variance that follow the other traits.
 _H2_RANGE = 0.005, 0.8
 _CHOICE_PASSES, _LOCO_PASSES = (2, 8), (3, 8)  # The least and the most.
+_LATER_PASSES = 1, 8  # From an earlier fit.
 _LEAST_GAIN = 0.002  # In held-out R², for another pass.
 _LEAST_MOVE = 0.005  # In the variance of the prediction.
 _LEAST_Z, _RELATED_Z = 2.5, 3.5  # Of held-out correlations, for a predictor to be used by its trait and by another.
@@ -34,14 +36,28 @@ State = tuple[dict[str, np.ndarray], dict[str, Any]]
 
 
 @dataclass(frozen=True)
+class Start:
+    """`where` a fit of the `old` samples was left. `slope` turns its units into those of today's response."""
+
+    where: Location
+    old: np.ndarray
+    slope: float
+
+
+@dataclass(frozen=True)
 class Target:
-    """A trait as weighted least squares. The weighted variance of `response` is 1, and `weights` average 1."""
+    """A trait as weighted least squares. The weighted variance of `response` is 1, and `weights` average 1.
+
+    The finished fit is left in `keep`.
+    """
 
     response: np.ndarray
     weights: np.ndarray
     h2: float
     alpha: float
     folder: Location
+    keep: Location
+    start: Start | None = None
 
     def latest(self) -> State | None:
         done = [int(name) for name in self.folder.children() if is_group(self.folder / name)]
@@ -94,7 +110,7 @@ def advance(job: Job, trait: int) -> bool:
         facts["passes"] += 1
         if stage != "loco":
             arrays, facts = _judged(job, target, arrays, facts)
-        elif facts["passes"] >= _LOCO_PASSES[int(moved.max() > _LEAST_MOVE)]:
+        elif facts["passes"] >= (_LATER_PASSES if target.start else _LOCO_PASSES)[int(moved.max() > _LEAST_MOVE)]:
             facts["stage"] = "done"
     save_arrays(target.folder / str(facts["number"] + 1), arrays, facts | {"number": facts["number"] + 1})
     (target.folder / str(facts["number"])).delete()
@@ -106,6 +122,10 @@ def borrowed_shares(job: Job) -> tuple[np.ndarray | None, ...]:
 
     Only the sizes of effects are borrowed, so a variant that affects another trait cannot seem to affect this one.
     """
+    if starts := [target.start.where for target in job.targets if target.start]:
+        return tuple(
+            Array.open(one / "borrowed").read() if group_attributes(one)["borrowed"] else None for one in starts
+        )
     chosen = [{name: state[0][name] for name in _KEPT} for target in job.targets if (state := target.latest())]
     frequency, found = job.design.chunks.grm.markers.frequency, list[np.ndarray | None]()
     for own, target in zip(chosen, job.targets, strict=True):
@@ -125,11 +145,42 @@ def _adjust(residuals: np.ndarray, covariates: np.ndarray, weights: np.ndarray) 
     """Take out the weighted regression on the covariates."""
     weighted = covariates.T * weights
     to_coefficients = np.linalg.pinv(weighted @ covariates, 1e-10, hermitian=True)
-    for row in residuals:
-        row -= covariates @ (to_coefficients @ (weighted @ row))
+    for rows in np.array_split(residuals, -(-len(residuals) // 8)):
+        rows -= rows @ weighted.T @ to_coefficients @ covariates.T
+
+
+def keep_fit(job: Job, trait: int, on_covariates: np.ndarray) -> None:
+    """Leave a finished fit for a later one to start from. `on_covariates` is that of the `MarkerSummary`."""
+    target, state = job.targets[trait], job.targets[trait].latest()
+    assert state is not None
+    (arrays, facts), kept = state, {}
+    if facts["useful"]:
+        scores = target.response - arrays["residuals"]  # The counts times the effects, but for the covariates' part.
+        scores += (arrays["effects"] @ on_covariates - scores @ job.covariates / len(job.covariates)) @ job.covariates.T
+        kept = {"effects": arrays["effects"].astype(np.float16), "scores": scores.astype(np.float16)}
+    if facts["borrowed"] and (borrowed := job.borrowed[trait]) is not None:
+        kept["borrowed"] = borrowed
+    chosen = {name: facts[name] for name in ("r2", "useful", "prior", "borrowed")}
+    save_arrays(target.keep, kept, chosen | {"h2": target.h2, "alpha": target.alpha})
+
+
+def _resume(job: Job, target: Target, start: Start) -> State:
+    """Each LOCO model goes on from its own effects, so that none has seen its chromosome."""
+    kept, facts = load_arrays(start.where)
+    facts |= {"stage": "loco" if facts["useful"] else "chosen", "number": 0, "passes": 0}
+    if not facts["useful"]:
+        return {}, facts
+    effects = start.slope * kept["effects"].astype(float)
+    residuals = np.tile(target.response.astype(np.float32), (len(effects), 1))
+    residuals[:, start.old] -= start.slope * kept["scores"].astype(np.float32)
+    residuals[:, ~start.old] -= job.design.chunks.times(effects, ~start.old)
+    _adjust(residuals, job.covariates, target.weights)
+    return {"effects": effects, "residuals": residuals}, facts
 
 
 def _begin(job: Job, target: Target) -> State:
+    if target.start is not None:
+        return _resume(job, target, target.start)
     residuals = np.tile(target.response.astype(np.float32), (len(GRID), 1))
     _adjust(residuals, job.covariates, target.weights * ~job.held_out)
     arrays: dict[str, np.ndarray] = {
@@ -166,7 +217,7 @@ def _judged(job: Job, target: Target, arrays: dict[str, np.ndarray], facts: dict
 def _next_stage(job: Job, target: Target, arrays: dict[str, np.ndarray], facts: dict[str, Any], stage: str) -> State:
     """Each of its models starts from the winner."""
     if stage == "loco" and not facts["useful"]:
-        return {name: arrays[name] for name in _KEPT}, facts | {"stage": "done"}
+        return {name: arrays[name] for name in _KEPT if name in arrays}, facts | {"stage": "done"}
     count = len(BORROWED) if stage == "sharing" else job.design.group_of_marker.max() + 2
     arrays |= {name: np.tile(arrays[f"best_{name}"], (count, 1)) for name in ("effects", "residuals")}
     _adjust(arrays["residuals"], job.covariates, target.weights * ~(job.held_out & (stage != "loco")))
