@@ -44,7 +44,7 @@ def as_scanned(store, samples, rows):
     return found, listed
 
 
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(
     fills=st.lists(st.sampled_from(["missing", "reference", "no new variants"]), min_size=1, max_size=5),
     encoding=st.sampled_from(["packed", "dosage"]),

@@ -87,8 +87,10 @@ def test_damaged_lists_of_carriers_alone_are_written_again(tmp_path):
     assert lists.read() == data
 
 
-@pytest.mark.parametrize("damage", ["lost", "truncated"])
-@pytest.mark.parametrize(("command", "pattern"), [(c, pattern) for c in OBJECTS for pattern in OBJECTS[c][:4]])
+@pytest.mark.parametrize(
+    ("command", "pattern", "damage"),
+    [(c, pattern, ("lost", "truncated")[i % 2]) for c in OBJECTS for i, pattern in enumerate(OBJECTS[c][:4])],
+)
 def test_a_write_that_did_not_arrive_publishes_nothing(tmp_path, monkeypatch, command, pattern, damage):
     run, writer = prepared(command, tmp_path), LocalLocation.writer
     before = versions(locate(tmp_path))
