@@ -43,7 +43,7 @@ def recognise(location: Location, encoding: str | None, *, annotated: bool) -> F
         return Format.GENES
     if any(row[1] in LINE_KINDS for row in rows[:2] if len(row) > 1):
         return Format.GROUPS
-    if is_smmat_row(rows[0]) or (len(rows) > 1 and is_smmat_row(rows[1]) and len(rows[0]) == len(rows[1])):
+    if any(map(is_smmat_row, rows)):
         return Format.SMMAT
     if _is_set_list(rows, annotated):
         return Format.SET_LIST

@@ -29,8 +29,9 @@ def is_smmat_row(fields: list[str]) -> bool:
 def read_smmat_groups(location: Location, encoding: str | None) -> ListedSets:
     builder, width = ListBuilder(), 0
     for number, fields in worded_lines(location, encoding):
-        place, is_header = f"{location}, line {number}", not width and not is_smmat_row(fields)
-        if len(fields) != (width := width or len(fields)):
+        place, is_header = f"{location}, line {number}", not width and not any(map(NUMBER_LIKE.fullmatch, fields[2:]))
+        width = width or (5 if len(fields) == 5 else 6)
+        if len(fields) != width:
             raise InputError(
                 f"{place}: expected SMMAT's set, chromosome, position, REF, ALT and weight in {width} fields, but "
                 f"found {len(fields)}: {quote(' '.join(fields))}."

@@ -185,3 +185,9 @@ def test_a_name_with_several_alts_stands_for_each(tmp_path, text):
     sets = read(tmp_path, text)
     assert named(sets) == {"A": ["1:100_A/G", "1:100_A/T", "1:200_C/T"]}
     assert sets.weights.tolist() == [2, 2, 3]
+
+
+@pytest.mark.parametrize("first", ["S1 1 100 A G NA", "S1 1 100 A G 1*", "My groups"])
+def test_a_faulty_first_line_of_smmat_groups_is_no_header(tmp_path, first):
+    with pytest.raises(InputError, match=r"line 1: (the weight|expected SMMAT's)"):
+        read(tmp_path, f"{first}\nS1 1 300 T A 1\n")
