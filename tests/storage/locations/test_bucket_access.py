@@ -1,6 +1,7 @@
 """Who asks and who pays. Credentials come from files and loopback mocks, and no metadata service is asked."""
 
 import json
+import logging
 import os
 import pickle
 import time
@@ -290,11 +291,12 @@ def test_azure_refusals_are_explained_without_the_signature(container, azurite, 
     assert "sig=" not in told(caught)
 
 
-def test_the_login_of_az_is_used(monkeypatch, tmp_path):
+def test_the_login_of_az_is_used(monkeypatch, tmp_path, capsys):
     """Azurite takes tokens only over TLS, so this looks at the request."""
     token = json.dumps({"accessToken": "dummy-token", "expires_on": int(time.time()) + 3600})
     (program := tmp_path / "az").write_text("#!/bin/sh\necho 'Please run az login' >&2; exit 1\n")
     program.chmod(0o755)
+    monkeypatch.setattr(logging.getLogger("azure"), "propagate", False)  # To pytest's handlers, which users lack.
     with Proxy(upstream=None) as proxy:
         proxy.refuse = lambda *_: 403
         point_at(monkeypatch, proxy.endpoint)
@@ -308,3 +310,4 @@ def test_the_login_of_az_is_used(monkeypatch, tmp_path):
         with pytest.raises(StoreError, match="access is denied"):
             locate("az://data").children()
     assert [headers["Authorization"] for _, _, headers in proxy.requests] == ["Bearer dummy-token"]
+    assert capsys.readouterr().err == ""

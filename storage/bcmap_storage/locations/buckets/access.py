@@ -5,6 +5,7 @@ its providers from the clouds' libraries, which are slow to import and so are lo
 """
 
 import json
+import logging
 import os
 import re
 import warnings
@@ -33,6 +34,7 @@ _AWS_FILES = {"AWS_CONFIG_FILE": "~/.aws/config", "AWS_SHARED_CREDENTIALS_FILE":
 _AWS_KEYS_LAST = timedelta(minutes=6)
 _GOOGLE_KEYS = ("GOOGLE_SERVICE_ACCOUNT", "GOOGLE_BEARER_TOKEN")
 _GOOGLE_SCOPES = ["https://www.googleapis.com/auth/cloud-platform"]
+_SILENCE = logging.NullHandler()  # With no handler, Python prints the warnings in which azure-identity quotes replies.
 _AZURE_KEYS = re.compile(
     r"AZURE_(STORAGE_)?((ACCOUNT|ACCESS|MASTER|SAS)_KEY|(SAS_)?TOKEN|CLIENT_SECRET|FEDERATED_TOKEN_FILE|USE_EMULATOR)"
     r"|AZURE_(USE_AZURE_CLI|CREDENTIAL_TYPE|(MSI|IDENTITY)_ENDPOINT|MSI_RESOURCE_ID|OBJECT_ID|FABRIC_SESSION_TOKEN)"
@@ -132,6 +134,7 @@ def azure(variables: Variables, _paying: str) -> Access:
     if account and not (has_keys or {"account_key", "sas_key"} & set(access.config)):
         from obstore.auth.azure import AzureCredentialProvider
 
+        logging.getLogger("azure").addHandler(_SILENCE)
         access.provider = AzureCredentialProvider()
     return access
 
