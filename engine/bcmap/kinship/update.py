@@ -29,13 +29,17 @@ from bcmap_storage.zarr_io.arrays import is_group
 log = logging.getLogger("bcmap")
 
 _SECOND_DEGREE = 0.177
+_NO_FURTHER_PC = (
+    "The new samples differ from the earlier ones in ancestry or genotyping, but no further PC stands out from the "
+    "noise. If their traits differ too, p-values may be too small: add the batch as a covariate."
+)
 
 
 def search_or_update(
     grm: GrmOperator, n_pcs: int | None, known: sparse.csr_array | None, executor: Executor
 ) -> Relatedness:
     """From the latest search of the same samples in fewer batches, if there is one and the new samples fit it."""
-    found, new_ancestry = None, False
+    found, new_ancestry, n_before = None, False, 0
     reason = "the store has no analysis of the same earlier samples, markers and options, or those are too few"
     for old in grm.history.earlier():
         if not is_group(where := _place_of(grm, old, n_pcs, known)):
@@ -51,12 +55,15 @@ def search_or_update(
                 "projected on the PCs.",
                 *(" and the relatives" * (known is None), f"{old.sum():,}", f"{(~old).sum():,}"),
             )
+        n_before = earlier.axes.is_ancestry.sum()
         del earlier
         break
     if found is None and grm.history.has_grown:
         log.info("Ancestry and relatives are computed afresh for everyone: %s.", reason)
     related, search = found or search_all(grm, n_pcs, known, executor)
     search.save(_place_of(grm, np.ones(grm.n, bool), n_pcs, known))
+    if new_ancestry and not n_pcs and related.ancestry.shape[1] <= n_before:
+        related = replace(related, warnings=(*related.warnings, _NO_FURTHER_PC))
     return replace(related, new_ancestry=new_ancestry)
 
 

@@ -129,11 +129,22 @@ def test_a_new_ancestry_is_found_and_all_is_computed_afresh(tmp_path, caplog, th
     for stop in stops:
         study.grow(stop)
         found, ancestry = study.kinship()
-        assert (PROJECTED if stop < stops[-1] else AFRESH + "the new samples bring a new ancestry") in caplog.text
+        said = caplog.text
+        assert (PROJECTED if stop < stops[-1] else AFRESH + "the new samples bring a new ancestry") in said
     for ours, fresh in zip((found, ancestry), study.kinship("fresh"), strict=True):
         assert_array_equal(ours, fresh)
     assert ancestry.shape[1] == 2
+    assert "no further PC" not in said
     assert abs(np.corrcoef(ancestry[:, 1], population[: stops[-1]] == 2)[0, 1]) > 0.7
+
+
+def test_a_difference_too_slight_for_a_pc_is_reported_each_time(tmp_path, caplog):
+    study = Study(people(1e-6, range(1000, 1100), 0.005)[0], tmp_path, caplog)
+    study.kinship()
+    study.grow(1100)
+    for _ in range(2):
+        assert study.kinship()[1].shape[1] == 0
+        assert "add the batch as a covariate" in caplog.text
 
 
 def test_other_earlier_samples_or_too_many_new_ones_are_analysed_afresh(tmp_path, caplog, monkeypatch):
