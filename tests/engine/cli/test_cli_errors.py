@@ -114,7 +114,7 @@ def test_usage_errors(cli, arguments):
         ("info study.bed", "not a bcmap store"),
         ("import --store store", "Nothing to import"),
         ("import --store store --pheno phenotypes.tsv", "not a bcmap store"),
-        ("import study.bed study.bim --store store", "given twice"),
+        ("import study.bed study --store store", "given twice"),
         ("demo --out study.fam", "study.fam"),
     ],
 )
