@@ -3,12 +3,13 @@
 import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 
+from bcmap.cohort.species import with_species
 from bcmap.errors import InputError, StoreError
 from bcmap.options import GenotypeFormat, Path
 from bcmap.runtime.executor import Executor
@@ -46,9 +47,13 @@ def source_of(listed: Sequence[Any], options: GenotypeFormat) -> GenotypeSource:
 
 @dataclass(frozen=True)
 class Genotypes:
-    """A store, or genotypes that are yet to be imported. Their samples are known either way, so errors come early."""
+    """A store, or genotypes that are yet to be imported. Their samples are known either way, so errors come early.
+
+    A store that the user has chosen keeps the number of `autosomes` that was given at its import.
+    """
 
     content: Store | GenotypeSource
+    autosomes: int | None = None
 
     @classmethod
     def open(cls, listed: Sequence[Any], options: GenotypeFormat, version: int | None = None) -> "Genotypes":
@@ -57,7 +62,7 @@ class Genotypes:
             raise InputError(f"{stores[0]} is a store, and a store cannot be combined with other genotypes.")
         if version is not None and not stores:
             raise InputError("--store-version needs a store in --genotypes.")
-        return cls(Store.open(stores[0], version) if stores else source_of(listed, options))
+        return cls(Store.open(stores[0], version) if stores else source_of(listed, options), options.autosomes)
 
     @property
     def store(self) -> Store | None:
@@ -103,16 +108,17 @@ class Genotypes:
 
     def stored(self, chosen: Path | None, default: Location, executor: Executor, preview: Store | None = None) -> Store:
         """Import if need be. The `default` store is only a copy for the output folder, so a stale one is replaced."""
-        if isinstance(self.content, Store):
-            return self.content
         if preview is None:
             with self.previewed(chosen, default, executor) as preview:
-                return self.stored(chosen, default, executor, preview)
+                return self.stored(chosen, default, executor, with_species(preview, self.autosomes))
+        if isinstance(self.content, Store):
+            return preview
         listed = preview.root / "variants" if isinstance(preview, StreamedStore) else None
         if listed and chosen is None and is_store(default) and versions(default):
             log.info("Replacing %s: the genotype files have changed.", default)
             remove_contents(default)
-        return import_genotypes(self.content, default if chosen is None else locate(chosen), executor, listed=listed)
+        root, kept = (default, None) if chosen is None else (locate(chosen), self.autosomes)
+        return replace(import_genotypes(self.content, root, executor, kept, listed), autosomes=preview.autosomes)
 
 
 @contextmanager

@@ -61,7 +61,7 @@ class Inputs:
     def fingerprint(self) -> str:
         source = self.relatedness
         if isinstance(source, Genotypes):
-            related = [source.fingerprint, source.frequencies, self.cohort.index]
+            related = [source.fingerprint, source.frequencies, self.cohort.index, *filter(None, [source.autosomes])]
         else:
             related = [source] if isinstance(source, np.ndarray) else [source.indptr, source.indices, source.data]
         return fingerprint(self.names, self.to_units, *vars(self.problem).values(), *related)

@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 from bcmap.cohort.genotypes import Genotypes, previewed_stream, source_files
+from bcmap.cohort.species import with_species
 from bcmap.errors import InputError
 from bcmap.options import GenotypeFormat, Model, Path, Resources, Tests, names_in, several
 from bcmap.pipeline.each_scanning import scan_each
@@ -13,7 +14,7 @@ from bcmap.pipeline.planning import ScanPlan, ScanRequest, plan_scan
 from bcmap.pipeline.scanning import require_tested, scan_stage
 from bcmap.results.folder import Fit, OutputFolder
 from bcmap.runtime.executor import Executor, executor_for
-from bcmap.runtime.logs import captured
+from bcmap.runtime.logs import captured, recorded_warnings
 from bcmap.selection.given import SET_FILE_OPTIONS
 from bcmap_storage.locations import locate
 from bcmap_storage.store.reader import Store
@@ -83,7 +84,11 @@ def scan_command(
         names = names_in(last.get("condition") if condition is None else condition)
         request = ScanRequest.read(tests, fitted.record["model"]["encoding"], names)
         found, files = _to_scan(several(genotypes), genotype_format, stream, folder, last, fitted)
-        with _previewed(found, files, folder, executor) as preview:
+        given = genotype_format.autosomes or (None if several(genotypes) else last.get("autosomes"))
+        with _previewed(found, files, folder, executor) as listed:
+            with recorded_warnings() as warnings:
+                preview = with_species(listed, given, fitted.record)
+            request.warnings += warnings
             plan = plan_scan(preview, request, fitted, folder, overwrite=overwrite)
             if isinstance(preview, StreamedStore) and files is not None:
                 store: Store = preview.kept_in(folder.root / "streamed")
@@ -137,6 +142,8 @@ def merge_command(parts: Sequence[Path], out: Path, resources: Resources, *, ove
     folder = OutputFolder(locate(out))
     with folder.logged(), executor_for(resources) as executor:
         merge_stage([OutputFolder(locate(part)) for part in several(parts)], folder, executor, overwrite=overwrite)
+        if not folder.fit().summary.get("each"):
+            require_tested(folder)
         report_command(folder.root)
 
 

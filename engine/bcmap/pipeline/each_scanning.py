@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from bcmap.association.base import Settings
 from bcmap.association.each import BLOCK_BYTES, Readers, TraitBatch
 from bcmap.association.filters import notes
@@ -13,9 +15,9 @@ from bcmap.association.sets.scan import set_notes
 from bcmap.errors import AnalysisError
 from bcmap.options import Tests
 from bcmap.pipeline.planning import ScanPlan, ScanRequest, plan_scan
-from bcmap.pipeline.scanning import require_current, settings_of
+from bcmap.pipeline.scanning import refuse_untested_sets, require_current, settings_of
 from bcmap.pipeline.set_scanning import SetJob, scan_all_sets, set_bytes
-from bcmap.results.each import HITS, TRAITS, EachWriter
+from bcmap.results.each import HITS, TRAITS, EachWriter, TiledArray
 from bcmap.results.each_sets import GENE_HITS, EachSetWriter
 from bcmap.results.folder import OutputFolder, versions
 from bcmap.results.sets import SetTables
@@ -130,6 +132,10 @@ def _require_tested(folder: OutputFolder) -> None:
     log.info("Made %s tests of %s traits, with %s hits.", f"{tested.sum():,}", f"{len(tested):,}", f"{hits.sum():,}")
     if not tested.any() and not is_group(folder.root / "results.zarr" / "gene"):
         raise AnalysisError("Nothing could be tested: no variant passes the filters for any trait.")
+    if is_group(where := folder.root / "results.zarr" / "set_neg_log_10_p_burden_trait"):
+        depths = TiledArray.open(where)
+        if all(np.isnan(depths.of_batch(trait).read()).all() for trait in range(len(tested))):
+            refuse_untested_sets(folder, "none has a test for any trait")
 
 
 def _trait(readers: Readers, plan: ScanPlan, name: str, number: int) -> TraitModel:

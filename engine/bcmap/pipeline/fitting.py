@@ -14,6 +14,7 @@ from bcmap.cohort.condition import Conditioning
 from bcmap.cohort.genotypes import Genotypes, cache_for, warn_of_later_withdrawals
 from bcmap.cohort.many_traits import ManyTraits
 from bcmap.cohort.quality import quality_steps
+from bcmap.cohort.species import species_record, with_species
 from bcmap.errors import InputError
 from bcmap.kinship.eigen import Matrix, arrays_of
 from bcmap.kinship.models import KinshipBuilder, choose_model, require_dense
@@ -97,7 +98,8 @@ def fit_stage(
         is_reused = folder.is_finished("fit") and earlier.get("fingerprint") == key
         if not (many or is_reused):
             check_designs(cohort)
-        with genotypes.previewed(model.store, default_store, executor) as preview:
+        with genotypes.previewed(model.store, default_store, executor) as listed:
+            preview = with_species(listed, model.autosomes)
             if check_scan is not None:
                 n_warnings = len(warnings)
                 check_scan(preview, is_reused)
@@ -112,6 +114,7 @@ def fit_stage(
             "store": folder.relative(store.root),
             "store_version": store.manifest.version,
             "model": describe(model),
+            **species_record(store.variants),
             "tests": describe(tests) | files_of(tests),
         }
         begin = partial(folder.begin, "fit", key, details, overwrite=overwrite)
@@ -251,5 +254,6 @@ def _fingerprint(
     filters += [] if lists.extract is None and lists.exclude is None else [[lists.extract, lists.exclude]]
     filters += [] if given is None else [fingerprint(given.chromosomes, list(given.values), *given.values.values())]
     filters += [] if many is None else [[*model.traits, *many.keys.values(), model.inverse_normal]]
+    filters += [] if model.autosomes is None else [["autosomes", model.autosomes]]
     liability = [] if model.model == "bcmap" else [(model.model, model.prevalence, model.h2, int(model.seed or 0))]
     return fingerprint(versions(), genotypes.fingerprint, genotypes.frequencies, *data, choices, *filters, *liability)

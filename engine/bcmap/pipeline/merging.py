@@ -69,6 +69,7 @@ def merge_stage(folders: list[OutputFolder], folder: OutputFolder, executor: Exe
     folder.check_replaceable("scan", key, overwrite=overwrite)
     details = {"store": str(fit.store), "store_version": fit.record.get("store_version"), "tests": first["tests"]}
     details |= {"condition": first.get("condition", []), "parts": [str(part.root.absolute()) for part in parts]}
+    details["autosomes"] = next(filter(None, (part.scan.get("autosomes") for part in parts)), None)
     names = details["tables"] = folder.free_names(tables)
     folder.adopt(fit, overwrite=overwrite)
     folder.begin("scan", key, details, overwrite=overwrite)

@@ -20,6 +20,7 @@ from bcmap.selection.given import GivenSets, given_sets
 from bcmap.selection.membership import ResolvedSet
 from bcmap.selection.variants import Selection, resolve_sets, rows_named, select_variants
 from bcmap_storage.fingerprint import fingerprint
+from bcmap_storage.genotypes.contigs import meanings
 from bcmap_storage.locations import input_file
 from bcmap_storage.sources.base import Samples
 from bcmap_storage.store.reader import Store, VariantTable
@@ -95,6 +96,7 @@ class ScanPlan:
         """For the folder's record."""
         tests, condition = self.request.tests, list(self.request.condition)
         where = {"store": folder.relative(store.root), "store_version": store.manifest.version}
+        where |= {"autosomes": store.variants.autosomes}
         return where | {"tests": describe(tests) | files_of(tests)} | ({"condition": condition} if condition else {})
 
 
@@ -113,6 +115,8 @@ def plan_scan(store: Store, request: ScanRequest, fit: Fit, folder: OutputFolder
         log.info("%s", warnings[-1])
     size = part_variants(selection.size, len(samples))
     key = _fingerprint(fit.record["fingerprint"], store, request.tests, selection, sets, size)
+    if (meant := meanings(store.variants.contigs, store.variants.autosomes)) != meanings(store.variants.contigs):
+        key = fingerprint(key, meant)
     if adjustment is not None:
         key = fingerprint(key, adjustment.kept, adjustment.genotypes)
     log.debug("Fingerprints: genotypes %s, scan %s.", store.fingerprint, key)

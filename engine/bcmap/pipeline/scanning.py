@@ -4,6 +4,7 @@ import gzip
 import logging
 import math
 import zlib
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import partial
@@ -135,8 +136,19 @@ def require_tested(folder: OutputFolder) -> None:
         reasons = Array.open(results / "set_note").read()
         log.info("Tested %s of %s sets.", f"{np.count_nonzero(reasons == ''):,}", f"{len(reasons):,}")
         tested += np.count_nonzero(reasons == "")
+        if tested and (reasons != "").all():
+            refuse_untested_sets(folder, "; ".join(f"{n:,} with {note}" for note, n in Counter(reasons).items()))
     if not tested:
         raise AnalysisError(f"Nothing could be tested: {skipped}. The rows are in {folder.root / 'variants.tsv.gz'}.")
+
+
+def refuse_untested_sets(folder: OutputFolder, causes: str) -> None:
+    """One of many scans of a fit may well have none of the sets, and it is their merge that must have some."""
+    record = folder.record()
+    message = f"No set could be tested: {causes}. Check the format of --sets, its genome build, and the filters."
+    if "folder" not in record["fit"] or "parts" in record["scan"]:
+        raise AnalysisError(message)
+    log.warning("%s", message)
 
 
 def _part_within_budget(size: int, scorers: Scorers, executor: Executor) -> int:

@@ -56,7 +56,7 @@ def import_command(
         with executor_for(resources) as executor:
             append(locate(store), Addition(tables=tables), executor)
         return
-    genotypes = Genotypes(source)
+    genotypes = Genotypes(source, genotype_format.autosomes)
     for table in tables:
         match_samples(genotypes.samples(), table)
     with executor_for(resources) as executor:

@@ -182,3 +182,11 @@ def test_a_pattern_that_the_shell_has_expanded(cli, study, study_options, tmp_pa
     outcome = cli("fit", "--genotypes", *sorted(tmp_path.glob("chr*")), *flags(**options, out=tmp_path / "out"))
     assert outcome.status == 0, outcome.err
     assert f"{study.source.n_variants:,} variants" in outcome.err
+
+
+@pytest.mark.parametrize("each", [[], ["--each"]])
+def test_the_status_is_not_zero_when_no_set_is_tested(cli, study_options, tmp_path, each):
+    (sets := tmp_path / "other_build").write_text("1 900000000 900000100 GENE\n")
+    outcome = cli("run", *flags(**study_options | PUBLISHED | {"sets": sets}, chr=1, out=tmp_path / "out"), *each)
+    assert outcome.status == 1
+    assert "Error: No set could be tested" in outcome.err

@@ -1,11 +1,15 @@
 """What a numbered chromosome is, in species other than ours too."""
 
+import json
 import shutil
 import subprocess
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
+import bcmap
 from bcmap.cohort.species import species_record, with_species
 from bcmap.errors import InputError
 from bcmap.exports.chromosomes import chromosome_labels, chromosome_numbers
@@ -100,3 +104,24 @@ def test_no_export_names_a_chromosome_as_another(contigs, autosomes, ssf, regeni
     names = contigs.split()
     assert [chromosome_numbers(names, autosomes).get(name, "-") for name in names] == ssf.split()
     assert list(chromosome_labels(names, autosomes).values()) == regenie.split()
+
+
+def test_sheep_from_the_fit_to_the_export(tmp_path, monkeypatch):
+    monkeypatch.setattr("bcmap.report.write_report", lambda _: None)
+    source, out = animals(range(1, 28), 27, sex=0 * SEX), tmp_path / "out"
+    source.write(tmp_path / "array")
+    pheno = pd.DataFrame({"IID": IDS, "y": np.random.default_rng(1).normal(size=N), "sex": SEX})
+    model = bcmap.Model(
+        genotypes=tmp_path / "array", pheno=pheno, traits="y", covariates="sex", kinship_model="sparse", autosomes=26
+    )
+    bcmap.fit(model, out=out)
+    assert json.loads((out / "null_model.json").read_text())["kinship"]["markers"] == 26 * EACH
+    with pytest.raises(InputError, match="another analysis"):
+        bcmap.fit(replace(model, autosomes=27), out=out)
+    source.take_variants(np.flatnonzero(np.isin(source.table.contig, ["23", "25"]))).write(tmp_path / "some")
+    assert (bcmap.scan(out, genotypes=tmp_path / "some")["n"] == N).all()
+    assert "Chromosome X" not in (out / "bcmap.log").read_text()
+    (path,) = bcmap.export(out, format="regenie")
+    assert pd.read_csv(path, sep=" ").CHROM.value_counts().to_dict() == {23: EACH, 25: EACH}
+    bcmap.scan(out, genotypes=tmp_path / "array", overwrite=True)
+    assert f"Chromosome X: {N // 2} of {N} samples are haploid" in (out / "bcmap.log").read_text()
