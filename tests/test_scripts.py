@@ -29,6 +29,10 @@ def test_small_validations(subject):
     assert "All criteria are met." in run_script(f"tools/validation/validate_{subject}.py", "--quick")
 
 
+def test_survival_and_ordinal_traits_in_the_small_validation():
+    assert "All criteria are met." in run_script("tools/validation/validate_families.py", "effects", "power", "--quick")
+
+
 @pytest.mark.skipif(not shutil.which("plink2"), reason="plink2 is not installed")
 def test_estimates_in_a_messy_study_are_plink2s():
     assert "All criteria are met." in run_script("tools/validation/validate_estimates.py", "--quick")

@@ -137,6 +137,13 @@ class Model(TableFormat, GenotypeFormat):
     covariates: Sequence[str] = flag_field((), "Covariates. Default: all columns of --covar, if given.", tuple)
     binary: Sequence[str] = flag_field((), "Traits to treat as binary.", tuple)
     quantitative: Sequence[str] = flag_field((), "Traits to treat as quantitative.", tuple)
+    survival: Sequence[str] = flag_field(
+        (), "Defines a trait as NAME=TIME:EVENT[:ENTRY[:ORIGIN]], from these columns. Times are numbers or dates.", list
+    )
+    strata: Sequence[str] = flag_field(
+        (), "Categories, each with a baseline hazard of its own. Also covariates.", tuple
+    )
+    ordinal: Sequence[str] = flag_field((), "An ordinal trait: NAME for numbers, or NAME=LOWEST,...,HIGHEST.", list)
     categorical: Sequence[str] = flag_field((), "Numeric covariates to dummy-code.", tuple)
     inverse_normal: bool = flag_field(
         False, "Replace each quantitative trait by the normal quantiles of its ranks.", bool
@@ -202,6 +209,7 @@ class Model(TableFormat, GenotypeFormat):
                 raise InputError(f"{name!r} is declared binary or quantitative but is not among --traits.")
             if name in self.binary and name in self.quantitative:
                 raise InputError(f"{name!r} is declared both binary and quantitative.")
+        self._check_families()
         if self.predictions is not None and self.kinship_model not in ("auto", "predictor"):
             raise InputError(f"--predictions applies to --kinship-model predictor, not {self.kinship_model}.")
         others = {"--predictions": self.predictions is not None, "--estimator full": self.estimator == "full"}
@@ -212,6 +220,20 @@ class Model(TableFormat, GenotypeFormat):
             self._check_liability()
         elif given := [name for name in ("prevalence", "h2", "seed") if getattr(self, name) is not None]:
             raise InputError(f"{flag(given[0])} applies only to --model ltmlm and --model lt-fam.")
+
+    def _check_families(self) -> None:
+        declared: dict[str, dict[str, Any]] = {"survival": survival_columns(self), "ordinal": ordinal_levels(self)}
+        kinds = Counter([*self.binary, *self.quantitative, *declared["survival"], *declared["ordinal"]])
+        for kind, name in ((kind, name) for kind, names in declared.items() for name in names):
+            if name not in self.traits and not any(map(is_pattern, (name, *self.traits))):
+                raise InputError(f"--{kind} declares {name!r}, which is not among --traits.")
+            if kinds[name] > 1:
+                raise InputError(f"{name!r} is declared {kind}, and also as another kind of trait.")
+        for name, columns in declared["survival"].items():
+            if used := {*self.covariates, *self.strata}.intersection(columns[:2]):
+                raise InputError(f"{min(used)!r} is a covariate or stratum, and also the time or event of {name!r}.")
+        if self.strata and not self.survival:
+            raise InputError("--strata applies to the traits of --survival, which is not given.")
 
     def _check_liability(self) -> None:
         model = f"--model {self.model}"
@@ -234,6 +256,35 @@ class Model(TableFormat, GenotypeFormat):
                 f"{model} uses close relatives only, which is --kinship-model sparse. For --kinship-model "
                 f"{self.kinship_model}, use --model ltmlm."
             )
+
+
+def survival_columns(model: Model) -> dict[str, list[str]]:
+    """For each trait of --survival: its time and event, and perhaps its entry, which may be empty, and origin."""
+    found: dict[str, list[str]] = {}
+    for text in model.survival:
+        name, _, columns = (part.strip() for part in str(text).partition("="))
+        names = [column.strip() for column in columns.split(":")]
+        if not (name and 2 <= len(names) <= 4 and all(names[:2])) or max(Counter(filter(None, names)).values()) > 1:
+            raise InputError(f"--survival {text!r}: expected NAME=TIME:EVENT[:ENTRY[:ORIGIN]], with different columns.")
+        if found.setdefault(name, names) is not names:
+            raise InputError(f"--survival defines {name!r} more than once.")
+    return found
+
+
+def ordinal_levels(model: Model) -> dict[str, tuple[str, ...]]:
+    """For each trait or pattern of --ordinal, its levels from the lowest, or none. `<` between them allows commas."""
+    found: dict[str, tuple[str, ...]] = {}
+    for text in model.ordinal:
+        names, has_levels, order = str(text).partition("=")
+        levels = tuple(
+            level.strip() for level in re.split(" < " if " < " in order else "," if "," in order else "<", order)
+        )
+        if not names_in(names) or (has_levels and (len(levels) < 2 or not all(levels))):
+            raise InputError(f"--ordinal {text!r}: expected NAME, or NAME=LOWEST,...,HIGHEST with two levels or more.")
+        if twice := found.keys() & names_in(names):
+            raise InputError(f"--ordinal defines {min(twice)!r} more than once.")
+        found |= dict.fromkeys(names_in(names), levels if has_levels else ())
+    return found
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -26,6 +26,7 @@ def make_store(source: GenotypeSource, path: Path, resources: Resources = ONE_TH
 
 def model_of(study: Any, store: Store, **options: Any) -> Model:
     names = {"traits": study.traits.trait_names, "covariates": study.traits.covariate_names}
+    names |= {} if "traits" in options else study.traits.definitions
     return Model(genotypes=str(store.root), **({"pheno": study.phenotypes} | names | options))
 
 

@@ -9,6 +9,7 @@ scanned with the same fits give 30 false positives, the two must agree within 4 
 
 import argparse
 import tempfile
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
@@ -107,7 +108,9 @@ def false_positives(out: Path, weights: np.ndarray) -> np.ndarray:
     return np.array([found, np.outer([weights @ np.isfinite(values).sum(axis=1) for values in columns], LEVELS)])
 
 
-def measure(scenario: Scenario, effort: Effort, seeds: list[int]) -> list[tuple[float, np.ndarray, np.ndarray]]:
+def measure(
+    scenario: Scenario, effort: Effort, seeds: list[int], count: Callable = false_positives
+) -> list[tuple[float, np.ndarray, np.ndarray]]:
     """For each fit to one set of people: the mean importance weight, and `false_positives` sampled and counted."""
     first, found = simulate_study(scenario.population, scenario.genome, scenario.traits, seed=seeds[0]), []
     null = first.null_genotypes(replace(scenario.null, n_variants=DIRECT), seed=seeds[0])
@@ -128,10 +131,10 @@ def measure(scenario: Scenario, effort: Effort, seeds: list[int]) -> list[tuple[
             # How relatives share X is measured on the scanned variants, which tilted ones would distort.
             with mock.patch.object(genome, "x_score_model", first_result(genome.x_score_model)):
                 scan(plain, out, Tests(jasper_below=0))
-                counted = false_positives(out, np.ones(DIRECT))
+                counted = count(out, np.ones(DIRECT))
                 variants, weights = tilted(study, scenario, load_model(locate(out)), effort, seed)
                 scan(store := make_store(variants, folder / "tilted"), out, Tests(jasper_below=0))
-            found.append((weights.mean(), false_positives(out, weights), counted))
+            found.append((weights.mean(), count(out, weights), counted))
             store.root.delete()
     return found
 

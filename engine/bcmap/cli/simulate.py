@@ -44,10 +44,12 @@ def simulate(
     missing_calls: Annotated[float | None, _in("Genome", "Share of calls that are missing.", None, "0")] = None,
     set_size: Annotated[int | None, _in("Genome", "Variants in a set.", None, "50")] = None,
     trait_kinds: Annotated[
-        str | None, _in("Traits", "binary or quantitative, for each trait.", "A,B,...", "binary,binary,quantitative")
+        str | None,
+        _in("Traits", "binary, quantitative, survival or ordinal, for each.", "A,B,...", "binary,binary,quantitative"),
     ] = None,
     model: Annotated[str | None, _in("Traits", "logistic or liability, for binary traits.", None, "logistic")] = None,
-    prevalence: Annotated[str | None, _in("Traits", "Share of cases.", _EACH, "0.25")] = None,
+    prevalence: Annotated[str | None, _in("Traits", "Share of cases or events.", _EACH, "0.25")] = None,
+    levels: Annotated[str | None, _in("Traits", "Relative sizes of ordinal levels.", "A,B,...", "4,3,2,1")] = None,
     heritability: Annotated[str | None, _in("Traits", "Polygenic share of the random part.", _EACH, "0.5")] = None,
     correlation: Annotated[float | None, _in("Traits", "Of the traits' random parts.", None, "0.5")] = None,
     n_covariates: Annotated[int | None, _in("Traits", "Number of covariates.", None, "2")] = None,

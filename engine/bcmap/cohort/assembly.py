@@ -3,7 +3,7 @@
 import logging
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
@@ -29,7 +29,8 @@ class Cohort:
     """Samples are sorted by ID, so that no result depends on their order in any file.
 
     `index` places them in the store. `traits` is NaN where missing. `covariates` has no intercept, and its last
-    `n_genetic` columns are made from genotypes: conditioning variants and ancestry PCs.
+    `n_genetic` columns are made from genotypes: conditioning variants and ancestry PCs. A trait that has one of
+    the `responses`, under its number, has only its family's summary of that in `traits`.
     """
 
     samples: Samples
@@ -41,6 +42,7 @@ class Cohort:
     covariates: np.ndarray
     flow: list[tuple[str, int]]
     n_genetic: int = 0
+    responses: dict[int, np.ndarray] = field(default_factory=dict)
 
     @property
     def fixed_variance(self) -> np.ndarray:
@@ -56,14 +58,17 @@ class Cohort:
 
     def of_trait(self, trait: Trait, by_rank: bool) -> tuple["Cohort", np.ndarray]:
         """For one `trait`, whose values are in the order of the store, with those of these people who have it."""
-        members, family = ~np.isnan(values := trait.values[self.index]), FAMILIES[trait.kind]
-        values = _prepared(trait.name, family, values[members], by_rank)[:, None]
+        members, family = ~np.isnan(trait.values[self.index]), FAMILIES[trait.kind]
+        values, responses = (
+            _prepared(trait, self.index[members], by_rank)[:, None],
+            _responses([trait], self.index[members]),
+        )
         if len(values) < MIN_SAMPLES:
             raise AnalysisError(f"Trait {trait.name!r} has fewer than {MIN_SAMPLES} samples.")
         own = replace(
             self, samples=self.samples.take(members), index=self.index[members], covariates=self.covariates[members]
         )
-        return replace(own, trait_names=[trait.name], families=[family], traits=values), members
+        return replace(own, trait_names=[trait.name], families=[family], traits=values, responses=responses), members
 
 
 def tabled_samples(table: Table) -> Samples:
@@ -109,8 +114,8 @@ def assemble(
     keys = pa.table({"id": samples.id[index], "family": samples.family_id[index]})
     index = index[pc.sort_indices(keys, [("id", "ascending"), ("family", "ascending")]).to_numpy()]
     values, families = values[index], [FAMILIES[trait.kind] for trait in traits]
-    for trait, family, column in zip(traits, families, values.T, strict=True):
-        column[~np.isnan(column)] = _prepared(trait.name, family, column[~np.isnan(column)], model.inverse_normal)
+    for trait, column in zip(traits, values.T, strict=True):
+        column[~np.isnan(column)] = _prepared(trait, index[~np.isnan(column)], model.inverse_normal)
     coded = [entry for column in covariates for entry in _code(column, index)]
     matrix = np.column_stack([np.empty((len(index), 0)), *(column for _, column in coded)])
     return Cohort(
@@ -122,6 +127,7 @@ def assemble(
         [name for name, _ in coded],
         matrix,
         flow,
+        responses=_responses(traits, index),
     )
 
 
@@ -159,11 +165,16 @@ def inverse_normal(values: np.ndarray) -> np.ndarray:
     return ndtri((ranks[group] - 0.375) / (len(values) + 0.25))
 
 
-def _prepared(name: str, family: TraitFamily, values: np.ndarray, by_rank: bool) -> np.ndarray:
-    if not len(values):
+def _responses(traits: list[Trait], index: np.ndarray) -> dict[int, np.ndarray]:
+    return {a: trait.response[index] for a, trait in enumerate(traits) if trait.response is not None}
+
+
+def _prepared(trait: Trait, index: np.ndarray, by_rank: bool) -> np.ndarray:
+    name, family = trait.name, FAMILIES[trait.kind]
+    if not len(response := (trait.values if trait.response is None else trait.response)[index]):
         raise AnalysisError(f"Trait {name!r} is missing for every analysed sample.")
-    family.check(name, values)
-    if np.ptp(values) == 0:
+    family.check(name, response)
+    if np.ptp(values := family.summary(response)) <= 1e-12 * (trait.response is not None):
         raise AnalysisError(f"Trait {name!r} has a single value among its {len(values):,} analysed samples.")
     return inverse_normal(values) if by_rank and not family.fixed_variance else values
 

@@ -10,7 +10,7 @@ from typing import Any, get_args
 import numpy as np
 
 from bcmap.errors import InputError
-from bcmap.options import Model, TableFormat, is_pattern, several
+from bcmap.options import Model, TableFormat, is_pattern, ordinal_levels, several, survival_columns
 from bcmap.runtime.logs import captured
 from bcmap_storage.sources.base import Samples
 from bcmap_storage.sources.memory.source import in_memory
@@ -29,6 +29,8 @@ from bcmap_storage.tables import (
 from bcmap_storage.tables.header import unknown_column
 from bcmap_storage.tables.layers import Layer, merged
 from bcmap_storage.tables.numbered import is_numbered
+from bcmap_storage.tables.ordinal import read_ordinal
+from bcmap_storage.tables.survival import FollowUp, read_survival
 from bcmap_storage.text.lines import listed, normal
 
 log = logging.getLogger("bcmap")
@@ -59,16 +61,24 @@ class _Matched:
 
 
 def _aligned(column: Any, rows: np.ndarray) -> Any:
-    return replace(column, values=np.where(rows >= 0, column.values[rows], np.nan))
+    arrays = {name: values for name, values in vars(column).items() if isinstance(values, np.ndarray)}
+    return replace(column, **{name: np.where(rows >= 0, values[rows].T, np.nan).T for name, values in arrays.items()})
+
+
+def _columns_of(model: Model, traits: Sequence[str]) -> list[str]:
+    """Those that the traits are read from."""
+    defined = survival_columns(model)
+    return list(dict.fromkeys(column for name in traits for column in defined.get(name, [name]) if column))
 
 
 def _phenotype_tables(
     model: Model, store: Store | None, samples: Samples, traits: Sequence[str], covariates: Sequence[str]
 ) -> list[Table]:
     """The latest first, with only the columns that are named."""
-    options, names, order = table_options(model), [*traits, *covariates], known_order(several(model.genotypes), samples)
+    options, order = table_options(model), known_order(several(model.genotypes), samples)
+    names = [*_columns_of(model, traits), *covariates]
     if model.pheno is not None:
-        labels = [*model.traits, *(model.covariates if model.covar is None else ())]
+        labels = [*_columns_of(model, model.traits), *(model.covariates if model.covar is None else ())]
         return [read_table(model.pheno, options, names, Labels(labels, order))]
     if not (store and store.phenotype_groups):
         raise InputError("No phenotypes: give --pheno, or import a table into the store with `bcmap import --pheno`.")
@@ -77,7 +87,7 @@ def _phenotype_tables(
 
 def with_patterns_expanded(model: Model, store: Store | None, samples: Samples) -> Model:
     """`all` and patterns in the names of traits give way to the columns that they match, but for the covariates."""
-    if not any(map(is_pattern, (*model.traits, *model.binary, *model.quantitative))):
+    if not any(map(is_pattern, (*model.traits, *model.binary, *model.quantitative, *ordinal_levels(model)))):
         return model
     with captured():  # What is odd in the tables is said when they are read in full.
         tables = _phenotype_tables(model, store, samples, ("X", "V1", "index"), ())
@@ -86,6 +96,8 @@ def with_patterns_expanded(model: Model, store: Store | None, samples: Samples) 
             labels = Labels(_numbered_covariates(model.covar), known_order(several(model.genotypes), samples))
             taken = list(read_table(model.covar, table_options(model), None, labels).columns)
     columns = list(dict.fromkeys(name for table in reversed(tables) for name in table.covariate_columns()))
+    defined = survival_columns(model)
+    taken += [*model.strata, *_columns_of(model, list(defined))]
 
     def matching(option: str, names: Sequence[str], among: Sequence[str]) -> list[str]:
         found = []
@@ -96,9 +108,17 @@ def with_patterns_expanded(model: Model, store: Store | None, samples: Samples) 
             found += own
         return list(dict.fromkeys(found))
 
-    traits = matching("--traits", model.traits, [name for name in columns if name not in map(normal, taken)])
+    traits = matching(
+        "--traits", model.traits, [*defined, *(name for name in columns if name not in map(normal, taken))]
+    )
     log.info("--traits names %s: %s.", f"{len(traits):,}", listed(traits, 12))
     kinds: dict[str, Any] = {kind: matching(f"--{kind}", getattr(model, kind), traits) for kind in get_args(TraitKind)}
+    each = (
+        (name, levels)
+        for some, levels in ordinal_levels(model).items()
+        for name in matching("--ordinal", [some], traits)
+    )
+    kinds["ordinal"] = [f"{name}={' < '.join(levels)}" if levels else name for name, levels in each]
     return replace(model, traits=traits, **kinds)
 
 
@@ -114,13 +134,13 @@ def read_columns(
     With `unreadable`, a trait whose column is there but cannot be read goes in it, with the cause, and is left out.
     """
     options, names = table_options(model), model.traits if names is None else names
-    tables = _phenotype_tables(model, store, samples, names, model.covariates)
+    tables = _phenotype_tables(model, store, samples, names, [*model.covariates, *model.strata])
     order = known_order(several(model.genotypes), samples)
     layers, preferred = [_Matched(table, samples, partial=len(tables) > 1) for table in tables], []
     covariate_names = list(model.covariates)
     if model.covar is not None:
         labels = Labels(covariate_names or _numbered_covariates(model.covar), order)
-        table = read_table(model.covar, options, covariate_names or None, labels)
+        table = read_table(model.covar, options, [*covariate_names, *model.strata] if covariate_names else None, labels)
         preferred = [_Matched(table, samples)]
         covariate_names = covariate_names or _all_covariates(table)
         if model.pheno is not None:
@@ -128,20 +148,41 @@ def read_columns(
     _check_names(model, covariate_names)
     kinds: dict[str, TraitKind] = dict.fromkeys(model.binary, "binary")
     kinds |= dict.fromkeys(model.quantitative, "quantitative")
-    traits, covariates = [], []
+    traits, covariates, follow_ups, levels = [], [], survival_columns(model), ordinal_levels(model)
+    for name in dict.fromkeys([*covariate_names, *model.strata]):
+        table, rows = _table_with(name, preferred, layers)
+        covariates.append(_aligned(table.covariate(name, name in (*model.categorical, *model.strata)), rows))
+    if strata := [covariate for covariate in covariates if covariate.name in model.strata]:
+        covariates = [*(covariate for covariate in covariates if covariate.name not in model.strata), _crossed(strata)]
     for name in names:
-        table, rows = _table_with(name, layers)
+        found = {
+            column: _table_with(column, layers, preferred * (column != name)) for column in _columns_of(model, [name])
+        }
+        table, rows = next(iter(found.values()))
         try:
-            traits.append(_aligned(table.trait(name, kinds.get(name)), rows))
+            if name in follow_ups:
+                stratum = covariates[-1].values if strata else 0
+                traits.append(read_survival(name, FollowUp(*follow_ups[name]), found.__getitem__, stratum))
+            elif name in levels:
+                traits.append(_aligned(read_ordinal(table.column(name), levels[name]), rows))
+            else:
+                traits.append(_aligned(table.trait(name, kinds.get(name)), rows))
             log.info("Trait %r in %s: %s.", name, table.description, traits[-1].coding)
         except InputError as error:
             if unreadable is None:
                 raise
             unreadable[name] = str(error)
-    for name in covariate_names:
-        table, rows = _table_with(name, preferred, layers)
-        covariates.append(_aligned(table.covariate(name, name in model.categorical), rows))
     return traits, covariates
+
+
+def _crossed(factors: list[Covariate]) -> Covariate:
+    """One category for each combination that occurs."""
+    codes, values = np.column_stack([factor.values for factor in factors]), np.full(len(factors[0].values), np.nan)
+    known = ~np.isnan(codes).any(axis=1)
+    found, index = np.unique(codes[known].astype(int), axis=0, return_inverse=True)
+    values[known] = index.ravel()
+    names = (":".join((factor.levels or ())[code] for factor, code in zip(factors, row, strict=True)) for row in found)
+    return Covariate(":".join(factor.name for factor in factors), values, tuple(names))
 
 
 def known_order(genotypes: Sequence[Any], samples: Samples) -> Samples | None:
@@ -186,11 +227,12 @@ def _table_with(name: str, *groups: list[_Matched]) -> Layer:
 
 def _check_names(model: Model, covariates: list[str]) -> None:
     for name in covariates:
-        if name in model.traits:
+        if name in model.traits or any(name in columns[:2] for columns in survival_columns(model).values()):
             raise InputError(f"{name!r} is a trait and also a column of --covar. Choose covariates with --covariates.")
     named = [("--categorical", name) for name in model.categorical if name not in covariates]
+    used = *_columns_of(model, model.traits), *covariates, *model.strata
     for option, entries in (("--missing", model.missing), ("--case-value", model.case_value)):
         columns = (entry.rpartition("=")[0] for entry in entries)
-        named += [(option, name) for name in columns if name and name not in (*model.traits, *covariates)]
+        named += [(option, name) for name in columns if name and name not in used]
     for option, name in named:
         raise InputError(f"{option} names {name!r}, which is not a column that it applies to in this analysis.")

@@ -60,7 +60,9 @@ class ManyTraits:
         for traits, own in self.batches(list(self.model.traits)):
             covariates = own
             for trait in traits:
-                self.keys[trait.name] = fingerprint(trait.kind, trait.values)
+                self.keys[trait.name] = fingerprint(
+                    trait.kind, trait.values if trait.response is None else trait.response
+                )
                 counts += ~np.isnan(trait.values)
         if not self.keys:
             raise AnalysisError(f"No trait can be read. {next(iter(self.skipped.values()))}")

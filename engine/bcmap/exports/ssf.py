@@ -14,6 +14,7 @@ from bcmap.exports.source import Chunk, Source
 from bcmap.exports.tables import Format, Lines, file_stems, joined, kept_rows, matches, repeated, taken
 from bcmap.results.strings import Strings
 from bcmap.results.text import format_rows
+from bcmap.traits import FAMILIES
 
 _HEADER = (
     "chromosome base_pair_location effect_allele other_allele beta standard_error effect_allele_frequency "
@@ -86,7 +87,7 @@ class GwasSsf(Format):
         sample |= {"case_control_study": cases is not None}
         sample |= {} if cases is None else {"case_count": cases, "control_count": n - cases}
         covariates = [name for name in model["covariates"] if name != "intercept"]
-        unit = "the change in the trait as analysed" if cases is None else "the log odds ratio"
+        unit = FAMILIES[model["trait_types"][trait]].effect_unit
         document = {
             "date_metadata_last_modified": date.today(),
             "trait_description": [model["traits"][trait]],

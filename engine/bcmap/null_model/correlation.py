@@ -1,12 +1,15 @@
 """The fast estimator's trait correlation C, which stands for both Cg and Ce (section 3.1.2)."""
 
 import logging
+from collections.abc import Sequence
 from itertools import combinations
 
 import numpy as np
 
 from bcmap.kernels.small_matrices import to_correlation
 from bcmap.null_model.solver import Components
+from bcmap.traits import FAMILIES
+from bcmap.traits.base import Outcome
 
 log = logging.getLogger("bcmap")
 
@@ -14,13 +17,16 @@ _MIN_OVERLAP = 10
 _MIN_EIGENVALUE = 1e-3
 
 
-def comparable_pairs(traits: np.ndarray, observed: np.ndarray, fixed_variance: np.ndarray) -> np.ndarray:
+def comparable_pairs(outcomes: Sequence[Outcome], observed: np.ndarray) -> np.ndarray:
     """Pairs that enough people share, with cases and controls among them.
 
     Among controls alone the residuals vary only with the covariates, and can correlate perfectly for no reason.
     """
-    both, cases = observed.T.astype(float) @ observed, (traits * observed).T @ observed
-    varied = ~fixed_variance[:, None] | ((cases > 0) & (cases < both))
+    both, varied = observed.T.astype(float) @ observed, np.ones((len(outcomes),) * 2, bool)
+    for a, outcome in enumerate(outcomes):
+        if (rarer := FAMILIES[outcome.family].rarer_class(outcome, observed[:, a])) is not None:
+            shared = observed[rarer].sum(axis=0)
+            varied[a] = (shared > 0) & (shared < both[a])
     return (both >= _MIN_OVERLAP) & varied & varied.T
 
 

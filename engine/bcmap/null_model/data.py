@@ -12,6 +12,7 @@ from bcmap.null_model.design import TraitDesign, trait_designs
 from bcmap.null_model.solver import Components, Solver
 from bcmap.runtime.logs import captured
 from bcmap.traits import TraitFamily
+from bcmap.traits.base import Outcome
 
 _ROUNDING = 1e-14  # A covariate that varies by less than this share of its value is constant.
 
@@ -63,7 +64,11 @@ class NullData:
         trait_centre = np.where(cohort.fixed_variance, 0, np.nanmean(cohort.traits, axis=0))
         trait_sd = np.where(cohort.fixed_variance, 1, np.nanstd(cohort.traits, axis=0))
         traits = np.nan_to_num((cohort.traits - trait_centre) / trait_sd)
-        families, trait_names = cohort.families, cohort.trait_names
+        families, trait_names = list(cohort.families), cohort.trait_names
+        for a, response in cohort.responses.items():
+            families[a], traits[:, a] = families[a].prepared(
+                response, designs[a].members, designs[a].matrix(covariates)
+            )
         return cls(families, traits, trait_centre, trait_sd, names, covariates, centre, sd, designs, eigen, trait_names)
 
     @property
@@ -73,6 +78,10 @@ class NullData:
     @cached_property
     def observed(self) -> np.ndarray:
         return np.column_stack([design.members for design in self.designs])
+
+    def outcomes(self, coefficients: list[np.ndarray]) -> tuple[Outcome, ...]:
+        each = zip(self.families, self.traits.T, self.predictors(coefficients).T, self.observed.T, strict=True)
+        return tuple(family.outcome(values * members, at, members) for family, values, at, members in each)
 
     def predictors(self, coefficients: list[np.ndarray]) -> np.ndarray:
         steps = [design.transform @ values for design, values in zip(self.designs, coefficients, strict=True)]

@@ -69,8 +69,8 @@ def trait_designs(cohort: Cohort, covariates: np.ndarray, names: list[str]) -> l
     if dropped := [name for index, name in enumerate(names) if index not in common.columns]:
         log.warning("Dropped covariates that are constant or follow from the others: %s.", ", ".join(dropped))
     designs = []
-    for trait, values, family in zip(cohort.trait_names, cohort.traits.T, cohort.families, strict=True):
-        members = ~np.isnan(values)
+    for a, (trait, family) in enumerate(zip(cohort.trait_names, cohort.families, strict=True)):
+        members, values = ~np.isnan(cohort.traits[:, a]), cohort.responses.get(a, cohort.traits[:, a])
         design = common if members.all() else design_on(covariates, members)
         if members.sum() < len(design.columns) + _SPARE_SAMPLES:
             raise AnalysisError(
@@ -102,7 +102,7 @@ def _without_separation(
         members = design.members.copy()
         members[design.members] = ~separated
         causes = _separating_covariates(covariates, names, design.transform @ step, design.members & ~members)
-        if members.sum() < len(design.columns) + _SPARE_SAMPLES or np.ptp(values[members]) == 0:
+        if members.sum() < len(design.columns) + _SPARE_SAMPLES or not np.ptp(values[members], axis=0).any():
             raise AnalysisError(
                 f"The covariates ({causes}) separate the cases of {trait!r} from its controls completely, which "
                 "leaves nothing to test. Remove them."

@@ -70,7 +70,7 @@ def fit_null_model(
 def _fast_components(data: NullData, marginal: Parameters) -> tuple[Components, np.ndarray]:
     """Each trait's own D with one C for Cg and Ce, and the standard errors of C."""
     residuals, names = data.residuals(marginal.coefficients, marginal.variances)[0], data.trait_names
-    comparable = comparable_pairs(data.traits, data.observed, data.fixed_variance)
+    comparable = comparable_pairs(data.outcomes(marginal.coefficients), data.observed)
     if apart := [f"{names[a]!r} and {names[b]!r}" for a, b in np.argwhere(np.triu(~comparable, 1))]:
         log.warning(
             "Too few people, or only cases or only controls, share these traits, which are taken as uncorrelated: %s.",

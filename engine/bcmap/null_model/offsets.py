@@ -37,7 +37,7 @@ def weights_given(fit: NullFit, predictions: list[Prediction], n_groups: int) ->
         return rest
 
     correlation = residual_correlation(
-        left_by(0), data.observed, comparable_pairs(data.traits, data.observed, data.fixed_variance)
+        left_by(0), data.observed, comparable_pairs(data.outcomes(fit.marginal.coefficients), data.observed)
     )
     target = np.vecdot(fit.marginal.score_weights(data)[1][:, :, 0].T, residuals.T)
 

@@ -36,9 +36,7 @@ def marginal_model(
 ) -> TraitModel:
     """For the one trait of `fit`, whose people are `members` of those of `shared`."""
     data, weights = fit.data, np.hstack([marginal for _, _, marginal in _weight_groups(polygenic, fit, predictions)])
-    outcome = data.families[0].outcome(
-        data.traits[:, 0], data.predictors(fit.marginal.coefficients)[:, 0], data.observed[:, 0]
-    )
+    outcome = data.outcomes(fit.marginal.coefficients)[0]
     return trait_model(polygenic.kinship, shared, members, weights, data.observed, outcome)
 
 
@@ -93,8 +91,7 @@ def assemble_score_model(
     root, inverse_root = genotype_roots(kinship)
     weights = tuple(_weights(kinship, root, components, *three) for three in groups)
     basis = centred_basis(data.covariates)
-    each = zip(data.families, data.traits.T, data.predictors(fit.marginal.coefficients).T, data.observed.T, strict=True)
-    single, outcomes = kinship.model == "single", tuple(family.outcome(*trait) for family, *trait in each)
+    single, outcomes = kinship.model == "single", data.outcomes(fit.marginal.coefficients)
     # As published, JASPER permutes genotypes that are adjusted for no covariate but the variants conditioned on.
     adjusted = centred_basis(data.covariates[:, [0, *range(-cohort.n_genetic, 0)]]) if single else basis
     return ScoreModel(

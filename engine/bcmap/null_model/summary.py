@@ -20,23 +20,26 @@ def _numbers(values: np.ndarray) -> Any:
     return np.where(np.isfinite(values), values, None).tolist()  # type: ignore[call-overload]
 
 
-def _coefficients(fit: NullFit) -> tuple[np.ndarray, np.ndarray]:
-    """β and its standard errors, shape (traits, covariates), with NaN for a covariate that a trait does not use."""
-    data = fit.data
+def _coefficients(fit: NullFit) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+    """β and its standard errors, shape (traits, covariates), and the families' details of the traits that have any.
+
+    They are NaN for a covariate that a trait does not use.
+    """
+    data, joint, details = fit.data, fit.joint, dict[str, Any]()
     to_units = np.diag(1 / data.sd)
     to_units[0] -= data.centre / data.sd
-    values, errors = np.full((2, len(data.designs), len(to_units)), np.nan)
-    for a, design in enumerate(data.designs):
+    found = np.full((2, len(data.designs), len(to_units)), np.nan)
+    for a, (design, family) in enumerate(zip(data.designs, data.families, strict=True)):
         mapping = (to_units @ design.transform)[design.columns] * data.trait_sd[a]
-        values[a, design.columns] = mapping @ fit.joint.coefficients[a]
-        errors[a, design.columns] = np.sqrt(np.diag(mapping @ fit.joint.coefficient_covariances[a] @ mapping.T))
-    values[:, 0] += data.trait_centre
-    return values, errors
+        found[:, a, design.columns] = family.reported(mapping, joint.coefficients[a], joint.coefficient_covariances[a])
+        details |= {data.trait_names[a]: own} if (own := family.details(mapping[0])) else {}
+    found[0, :, 0] += data.trait_centre
+    return found[0], found[1], details
 
 
 def summarise(cohort: Cohort, kinship: Kinship, fit: NullFit, estimator: str) -> dict[str, Any]:
     data, components, full = fit.data, fit.joint.components, fit.full
-    values, errors = _coefficients(fit)
+    values, errors, details = _coefficients(fit)
 
     def by_name(table: np.ndarray) -> dict[str, dict[str, float | None]]:
         rows = (dict(zip(data.covariate_names, row, strict=True)) for row in _numbers(table))
@@ -47,10 +50,7 @@ def summarise(cohort: Cohort, kinship: Kinship, fit: NullFit, estimator: str) ->
         "traits": cohort.trait_names,
         "trait_types": [family.name for family in cohort.families],
         "n_per_trait": data.observed.sum(axis=0).tolist(),
-        "cases": [
-            family.n_cases(values)
-            for family, values in zip(data.families, (data.traits * data.observed).T, strict=True)
-        ],
+        "cases": [int(one.values.sum()) if len(one.values) else None for one in data.outcomes(fit.joint.coefficients)],
         "model": "bcmap",
         "kinship_model": kinship.model,
         "kinship": kinship.summary,
@@ -73,6 +73,7 @@ def summarise(cohort: Cohort, kinship: Kinship, fit: NullFit, estimator: str) ->
         "covariates": data.covariate_names,
         "coefficients": by_name(values),
         "coefficient_standard_errors": by_name(errors),
+        "trait_details": details,
         "sample_flow": [{"step": step, "n": count} for step, count in cohort.flow],
     }
 

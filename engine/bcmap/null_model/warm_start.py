@@ -37,7 +37,7 @@ class StartFiles:
     def keep(self, data: NullData, marginal: Parameters) -> None:
         """The first analysis of these genotypes stands, so that a later one always finds the same start."""
         starts = {}
-        for a in np.flatnonzero(data.fixed_variance):
+        for a in np.flatnonzero([family.takes_start for family in data.families]):
             values = data.designs[a].transform @ marginal.coefficients[a] / data.sd
             values[0] -= values @ data.centre
             starts[data.trait_names[a]] = dict(zip(data.covariate_names, values.tolist(), strict=True))

@@ -43,7 +43,7 @@ _LISTED = (
     "heritability_on_boundary",
     "residual_variance",
 )
-_NAMED = "coefficients", "coefficient_standard_errors", "predictor"
+_NAMED = "coefficients", "coefficient_standard_errors", "trait_details", "predictor"
 _COMMON = "model", "kinship_model", "kinship", "estimator", "covariates", "sample_flow"
 
 Summary = dict[str, Any]
@@ -107,7 +107,7 @@ def fit_each(
     log.info("Null models fitted for %s traits.", f"{len(fitted):,}")
     summary: Summary = {"each": True, "n": n} | {key: fitted[0][key] for key in _COMMON}
     summary |= {key: [one[key][0] for one in fitted] for key in _LISTED}
-    summary |= {key: {name: value for one in fitted for name, value in one[key].items()} for key in _NAMED}
+    summary |= {key: {name: value for one in fitted for name, value in one.get(key, {}).items()} for key in _NAMED}
     summary["trait_warnings"] = [[text for _, text in one["warnings"]] for one in fitted]
     return summary | {"trait_numbers": [numbers[name] for name in summary["traits"]], "skipped": skipped}
 

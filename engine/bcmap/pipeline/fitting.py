@@ -255,5 +255,6 @@ def _fingerprint(
     filters += [] if given is None else [fingerprint(given.chromosomes, list(given.values), *given.values.values())]
     filters += [] if many is None else [[*model.traits, *many.keys.values(), model.inverse_normal]]
     filters += [] if model.autosomes is None else [["autosomes", model.autosomes]]
+    filters += [[cohort.families[a].name, fingerprint(response)] for a, response in cohort.responses.items()]
     liability = [] if model.model == "bcmap" else [(model.model, model.prevalence, model.h2, int(model.seed or 0))]
     return fingerprint(versions(), genotypes.fingerprint, genotypes.frequencies, *data, choices, *filters, *liability)

@@ -93,6 +93,9 @@ def _write_fileset(study: Study, prefix: Location) -> None:
 def _run_command(study: Study, folder: Location, root: Location | None) -> str:
     data = [root] if root is not None else [folder / "study.bed", "--pheno", folder / "phenotypes.tsv"]
     words = ["bcmap", "run", "--genotypes", *data, "--traits", ",".join(study.traits.trait_names)]
+    words += [
+        word for kind, texts in study.traits.definitions.items() for text in texts for word in (f"--{kind}", text)
+    ]
     if study.traits.covariate_names:
         words += ["--covariates", ",".join(study.traits.covariate_names)]
     if len(study.sets):

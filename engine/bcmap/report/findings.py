@@ -124,8 +124,8 @@ def loci_section(variants: VariantSummary) -> Html:
             f" form one locus while the gaps between them are at most {MERGE_DISTANCE // 1000} kb; linkage "
             f"disequilibrium is not used, so neighbouring loci may be one signal. Up to {LISTED} are listed, with a "
             "filled number if genome-wide significant. Effects are per copy of the effect allele: the log odds "
-            "ratio of a binary trait, or the change in a quantitative one. A trait is grey unless "
-            "its own p is below 0.05 over the number of traits.",
+            "ratio of a binary or ordinal trait, the log hazard ratio of a survival trait, or the change in a "
+            "quantitative one. A trait is grey unless its own p is below 0.05 over the number of traits.",
         ),
         table(header, rows, "lllr" + "r" * len(tests) + "l"),
     )

@@ -45,12 +45,14 @@ def _traits(model: Mapping[str, Any]) -> Html:
                 meter(heritability),
             ]
         )
-    note = "For a binary trait, heritability is the kinship share of the variance on the observed scale, not liability."
+    note = (
+        "But for a quantitative trait, heritability is the kinship share of the residuals' variance, not of liability."
+    )
     return join(
         table(
             ["", "Trait", "Type", "Samples", "Cases", "Residual variance", "Heritability (SE)", ""], rows, "lllrrrrl"
         ),
-        caption(note) if "binary" in model["trait_types"] else "",
+        caption(note) if set(model["trait_types"]) != {"quantitative"} else "",
     )
 
 

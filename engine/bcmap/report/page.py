@@ -45,9 +45,7 @@ def _headline(
     def tile(label: str, value: str, detail: object) -> Html:
         return tag("div", tag("span", label), tag("strong", value), tag("span", detail))
 
-    kinds = ", ".join(
-        f"{count} {kind}" for kind in ("binary", "quantitative") if (count := model["trait_types"].count(kind))
-    )
+    kinds = ", ".join(f"{model['trait_types'].count(kind)} {kind}" for kind in sorted(set(model["trait_types"])))
     hits = join(counted(variants.n_significant, "variant"), ", p < ", p_value(GENOME_WIDE))
     overall, (kind, groups) = variants.overall, ("genes", genes) if genes else ("sets", sets)
     tiles = [

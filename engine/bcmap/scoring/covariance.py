@@ -12,6 +12,7 @@ from bcmap.scoring.variance import variance_shares, without_profiles
 from bcmap.tails.cgf import ScoreCgf
 from bcmap.tails.descent import allele_clusters, sharing_variances
 from bcmap.tails.permutation import summarise_factor
+from bcmap.traits import FAMILIES
 from bcmap.traits.base import Outcome
 
 _FAMILY_EIGENVALUE_FLOOR = 0.1
@@ -102,11 +103,11 @@ def _sharing_cv2(sharing: sparse.coo_array, whitened: np.ndarray) -> float:
 
 
 def _rarer_class(outcomes: Sequence[Outcome], observed: np.ndarray) -> np.ndarray:
-    """Shape (samples, traits): the cases, or the controls if they are fewer. Everyone, for other traits."""
+    """Shape (samples, traits): everyone, for a trait that has none."""
     rarer = np.ones(observed.shape, bool)
     for a, outcome in enumerate(outcomes):
-        if outcome.values.dtype == bool:
-            rarer[:, a] = observed[:, a] & (outcome.values == (outcome.mean <= 0.5))
+        if (own := FAMILIES[outcome.family].rarer_class(outcome, observed[:, a])) is not None:
+            rarer[:, a] = own
     return rarer
 
 

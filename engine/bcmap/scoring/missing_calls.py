@@ -16,6 +16,7 @@ from bcmap.kernels.small_matrices import orthonormaliser, row_products, symmetri
 from bcmap.kernels.vectors import add_to, load, prefetch, total, zeros
 from bcmap.scoring.model import ScoreModel
 from bcmap.scoring.variance import Moments, VarianceModel
+from bcmap.traits import FAMILIES
 from bcmap_storage.store.view import aligned_zeros
 
 MOST_MISSING = 0.5
@@ -126,11 +127,13 @@ class CalledSamples:
 
 
 def _varies(model: ScoreModel, called: np.ndarray) -> np.ndarray:
-    """Whether each trait has people among the called and, if its values are kept, more than one value."""
+    """Whether each trait has people among the called and, if it has a rarer class, some of those and some contrast."""
     varies = called @ model.observed
     for a, outcome in enumerate(model.outcomes):
-        if varies[a] and len(outcome.values):
-            varies[a] = np.ptp(outcome.values[called & model.observed[:, a]].astype(float)) > 0
+        rarer = FAMILIES[outcome.family].rarer_class(outcome, model.observed[:, a]) if varies[a] else None
+        if rarer is not None:
+            among = rarer[called & model.observed[:, a]]
+            varies[a] = among.any() and (len(outcome.response) > 0 or not among.all())
     return varies
 
 

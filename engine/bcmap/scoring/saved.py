@@ -23,7 +23,7 @@ from bcmap_storage.zarr_io.bundles import read_bundle, write_bundle
 
 log = logging.getLogger("bcmap")
 
-MODEL_VERSION = 3
+MODEL_VERSION = 4
 # The stored name of each field, in the fields' order. Changing one takes a new version and a migration.
 _NAMES = {
     ScoreModel: "samples traits observed weights left_out left_out_system covariate_basis residual_df whitening "
@@ -33,7 +33,7 @@ _NAMES = {
     Whitening: "root basis loadings",
     Blocks: "order starts entries",
     SparseRows: "data indices indptr n_columns",
-    Outcome: "family mean values fitted",
+    Outcome: "family mean values fitted response",
     NullDistribution: "uneven spreads clusters rates jumps wobble",
     ScoreCgf: "points rates blur cells ratios multipliers affected",
     SharedModel: "samples covariates relatives clusters rates left_out left_out_system",
@@ -61,6 +61,8 @@ def load_model(folder: Location) -> ScoreModel:
     stored, version = _load(folder)
     if version < 3:
         stored |= _flattened(_outcomes(stored), "model.outcome")
+    if version < 4:
+        stored |= {f"model.outcome.{a}.response": np.empty(0) for a in range(stored["model.outcome"])}
     if version < 2:
         stored |= _since_version_1(stored, folder)
     return _rebuilt(ScoreModel, "model", stored)
@@ -86,7 +88,7 @@ def save_trait(model: TraitModel, where: Location) -> None:
 
 def load_trait(where: Location) -> TraitModel:
     stored = {name: values if values.ndim else values.item() for name, values in read_bundle(where).items()}
-    return _rebuilt(TraitModel, "model", stored)
+    return _rebuilt(TraitModel, "model", {"model.outcome.response": np.empty(0)} | stored)  # Version 3 has none.
 
 
 def _flattened(value: Any, name: str) -> Stored:

@@ -31,12 +31,21 @@ _GENOME = _named(
     missing_rate="missing_calls",
 )
 _TRAITS = _named(
-    *("model", "prevalence", "heritability", "correlation", "n_covariates", "polygenic", "causal_chromosomes"),
+    *(
+        "model",
+        "prevalence",
+        "levels",
+        "heritability",
+        "correlation",
+        "n_covariates",
+        "polygenic",
+        "causal_chromosomes",
+    ),
     kinds="trait_kinds",
     missing_rate="missing_traits",
 )
 _NUMBER_LISTS = {"frequencies", "rare_frequencies", "prevalence", "heritability", "missing_traits", "signs"}
-_NUMBER_LISTS |= {"variant_share", "set_share"}
+_NUMBER_LISTS |= {"variant_share", "set_share", "levels"}
 _WORD_LISTS = {"trait_kinds", "causal_chromosomes"}
 _PLANTED = (("planted_variants", "variant_share", PlantedVariant), ("planted_sets", "set_share", PlantedSet))
 _MAX_PLANTED = 100_000

@@ -9,6 +9,7 @@ from scipy.special import expit, logit
 
 from bcmap.simulation.genome import Genome
 from bcmap.simulation.genotypes import SimulatedGenotypes
+from bcmap.simulation.outcomes import columns_of, follow_up, levels
 from bcmap.simulation.planting import Truth, plant
 from bcmap.simulation.polygenic import CausalRegion, CausalVariants
 from bcmap.simulation.seeds import Stream, generator
@@ -90,10 +91,15 @@ class TraitSimulator:
             population = np.zeros(shape[0], int) if self._pedigree is None else self._pedigree.sample_population
             status = values[:, traits.binary.argmax()]
             kept = _ascertain(status, population, traits.ascertainment, generator(seed, Stream.ASCERTAINMENT))
-        values[generator(seed, Stream.MISSING_TRAITS).random(shape) < traits.each(traits.missing_rate)] = np.nan
+        missing = generator(seed, Stream.MISSING_TRAITS).random(shape) < traits.each(traits.missing_rate)
 
-        samples = self.source.samples
-        columns = {"FID": samples.family_id, "IID": samples.id, **dict(zip(traits.trait_names, values.T, strict=True))}
+        columns = {"FID": self.source.samples.family_id, "IID": self.source.samples.id}
+        for a, (name, kind, own) in enumerate(zip(traits.trait_names, traits.kinds, values.T, strict=True)):
+            if kind == "survival":
+                own = follow_up(own, traits.each(traits.prevalence)[a], rng)
+            elif kind == "ordinal":
+                own = levels(own, traits.levels, rng)
+            columns |= zip(columns_of(name, kind), np.where(missing[:, a], np.nan, np.atleast_2d(own)), strict=True)
         table = pd.DataFrame({name: column[kept] for name, column in (columns | covariates).items()})
         return TraitDraw(table, truth, kept, latent[kept], polygenic[kept] * traits.scale())
 

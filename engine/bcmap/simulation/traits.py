@@ -7,6 +7,7 @@ from math import inf
 import numpy as np
 
 from bcmap.simulation.checks import check_choice, check_count, check_number
+from bcmap.simulation.outcomes import columns_of
 from bcmap_storage.errors import InputError
 
 PerTrait = float | Sequence[float]
@@ -74,7 +75,10 @@ class Traits:
     model
         "logistic" (3.18, 3.19) or "liability" (3.24), for the binary traits.
     prevalence, logit_variance
-        Used for binary traits only. μ has variance `logit_variance` under the logistic model, and otherwise 1.
+        The share of cases, or of events. μ has variance `logit_variance` where it is a log odds or a log hazard, and
+        otherwise 1.
+    levels
+        The relative sizes of an ordinal trait's levels.
     correlation, environmental_correlation
         C of 3.21 and 3.22, as a matrix or as one value for all pairs. The second replaces it for ε.
     covariate_weights
@@ -105,6 +109,7 @@ class Traits:
     causal_chromosomes: Sequence[str | int] | None = None
     planted: Sequence[PlantedVariant | PlantedSet] = ()
     ascertainment: Ascertainment | None = None
+    levels: Sequence[float] = (4, 3, 2, 1)
 
     def __post_init__(self) -> None:
         for name in ("kinds", "names", "causal_chromosomes", "planted"):
@@ -114,11 +119,13 @@ class Traits:
         if not self.kinds:
             raise InputError("kinds must list at least one trait.")
         for kind in self.kinds:
-            check_choice("Each of kinds", kind, ("binary", "quantitative"))
+            check_choice("Each of kinds", kind, ("binary", "quantitative", "survival", "ordinal"))
         check_choice("model", self.model, ("logistic", "liability"))
         check_choice("polygenic", self.polygenic, ("variants", "pedigree"))
         check_count("n_causal", self.n_causal, 1)
         check_count("n_covariates", self.n_covariates, 2 if self.age_and_sex else 0)
+        if (sizes := _numbers("levels", self.levels)).ndim != 1 or len(sizes) < 2 or (sizes <= 0).any():
+            raise InputError(f"levels must be two or more positive numbers, not {self.levels!r}.")
         self._check_names()
         self._check_numbers()
         self.correlation_factors()
@@ -137,6 +144,13 @@ class Traits:
         return [f"trait{k + 1}" for k in range(len(self.kinds))] if self.names is None else list(self.names)
 
     @property
+    def definitions(self) -> dict[str, list[str]]:
+        """The fields of `bcmap.Model` that define the survival and ordinal traits."""
+        named = list(zip(self.trait_names, self.kinds, strict=True))
+        survival = [f"{name}={':'.join(columns_of(name, kind))}" for name, kind in named if kind == "survival"]
+        return {"survival": survival, "ordinal": [name for name, kind in named if kind == "ordinal"]}
+
+    @property
     def covariate_names(self) -> list[str]:
         names = [f"covariate{k + 1}" for k in range(self.n_covariates)]
         return ["age", "sex", *names[2:]] if self.age_and_sex else names
@@ -150,7 +164,8 @@ class Traits:
 
     def scale(self) -> np.ndarray:
         """The standard deviation of each trait's μ."""
-        return np.sqrt(np.where(self.binary & (self.model == "logistic"), self.each(self.logit_variance), 1.0))
+        is_logarithm = np.isin(self.kinds, ["survival", "ordinal", *["binary"] * (self.model == "logistic")])
+        return np.sqrt(np.where(is_logarithm, self.each(self.logit_variance), 1.0))
 
     def planted_effect(self, planted: PlantedVariant | PlantedSet) -> np.ndarray:
         """The effect of a planted score of variance 1 on each standardised μ."""
@@ -182,6 +197,12 @@ class Traits:
         if len(self.trait_names) != len(self.kinds):
             raise InputError(f"names has {len(self.trait_names)} entries for {len(self.kinds)} traits.")
         columns = ["FID", "IID", *self.covariate_names, *self.trait_names]
+        columns += [
+            own
+            for name, kind in zip(self.trait_names, self.kinds, strict=True)
+            for own in columns_of(name, kind)
+            if own != name
+        ]
         for name in self.trait_names:
             if not isinstance(name, str) or name.split() != [name] or columns.count(name) > 1:
                 raise InputError(f"The trait name {name!r} must be one word that names no other column.")
@@ -203,7 +224,8 @@ class Traits:
             settings.append(("share", planted.share, 1, "[)"))
         for name, setting, high, ends in settings:
             values = self.each(setting, name)
-            for value in values[self.binary] if name in ("prevalence", "logit_variance") else values:
+            users = {"prevalence": ["binary", "survival"], "logit_variance": ["binary", "survival", "ordinal"]}
+            for value in values[np.isin(self.kinds, users.get(name, list(self.kinds)))]:
                 check_number(name, float(value), 0, high, ends)
         for name, left in zip(self.trait_names, self.random_share(), strict=True):
             if left <= 0:

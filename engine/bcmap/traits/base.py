@@ -1,8 +1,8 @@
 """What a family of traits must supply. The tests are retrospective, so a family is little more than its residual."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -25,15 +25,20 @@ class TraitFit:
 
 @dataclass(frozen=True)
 class Outcome:
-    """What the scan keeps of a trait. `values` and their `fitted` means are empty unless its effects need them."""
+    """What the scan keeps of a trait. Each array has a row for each person, or is empty if the family needs none.
+
+    `values` tell the cases, whose share is `mean`. The family's effects start from `fitted`, and from its `response`.
+    """
 
     family: str
     mean: float
     values: np.ndarray
     fitted: np.ndarray
+    response: np.ndarray = field(default_factory=lambda: np.empty(0))
 
     def take(self, people: np.ndarray) -> "Outcome":
-        return replace(self, values=self.values[people], fitted=self.fitted[people]) if len(self.values) else self
+        arrays = (one[people] if len(one) else one for one in (self.values, self.fitted, self.response))
+        return Outcome(self.family, self.mean, *arrays)
 
 
 class MarginalScores(NamedTuple):
@@ -74,12 +79,27 @@ class Effects:
 
 
 class TraitFamily(ABC):
-    """With `fixed_variance` the mean decides the variance. Other traits are standardised, and their σ² is estimated."""
+    """With `fixed_variance` the mean decides the variance. Other traits are standardised, and their σ² is estimated.
 
-    name: str
-    fixed_variance: bool
-    has_dispersion = True  # Whether the weights are divided by an estimated variance.
-    effects = Effects
+    A `response` is the trait as it was read: a number for each person, or a row of them.
+    """
+
+    name: ClassVar[str]
+    effect_unit: ClassVar[str]
+    fixed_variance: ClassVar[bool]
+    has_dispersion: ClassVar[bool] = True  # Whether the weights are divided by an estimated variance.
+    takes_start: ClassVar[bool] = False
+    effects: ClassVar[type[Effects]] = Effects
+
+    def summary(self, response: np.ndarray) -> np.ndarray:
+        """A number for each person, by which constant and duplicate traits are told."""
+        return response
+
+    def prepared(
+        self, response: np.ndarray, members: np.ndarray, design: np.ndarray
+    ) -> tuple["TraitFamily", np.ndarray]:
+        """The family for this trait, and the values that its `residuals`, `fit` and `outcome` take."""
+        return self, response
 
     @abstractmethod
     def residuals(self, values: np.ndarray, predictor: np.ndarray, variance: float) -> tuple[np.ndarray, np.ndarray]:
@@ -91,18 +111,15 @@ class TraitFamily(ABC):
     ) -> TraitFit:
         """The trait's own mixed model. `warm` is coefficients to start from."""
 
-    def check(self, name: str, values: np.ndarray) -> None:  # noqa: B027
+    def check(self, name: str, response: np.ndarray) -> None:  # noqa: B027
         """Report on the analysed values, or refuse them."""
 
-    def n_cases(self, values: np.ndarray) -> int | None:
-        return None
-
-    def separated(self, values: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def separated(self, response: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The people whom the covariates predict perfectly, and the direction in which the coefficients run away."""
-        return np.zeros(len(values), bool), np.zeros(design.shape[1])
+        return np.zeros(len(response), bool), np.zeros(design.shape[1])
 
     def excess_deviance(self, values: np.ndarray, design: np.ndarray, coefficients: np.ndarray) -> float:
-        """How much worse than plain regression these coefficients fit, if a start saves the family any time."""
+        """How much worse than plain regression these coefficients fit, for a family that `takes_start`."""
         return np.inf
 
     def error_factor(
@@ -110,6 +127,18 @@ class TraitFamily(ABC):
     ) -> float:
         """What the heritability's standard error under normality is multiplied by."""
         return 1.0
+
+    def reported(self, mapping: np.ndarray, coefficients: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+        """The covariates' effects and their standard errors. `mapping` gives those from the design's coefficients."""
+        return np.array([mapping @ coefficients, np.sqrt(np.maximum(np.vecdot(mapping @ covariance, mapping), 0))])
+
+    def details(self, intercept: np.ndarray) -> dict[str, Any]:
+        """What else `null_model.json` says. `intercept` is its row of the mapping."""
+        return {}
+
+    def rarer_class(self, outcome: Outcome, members: np.ndarray) -> np.ndarray | None:
+        """The people whose residuals make nearly all of a score, if the others' are small and of the other sign."""
+        return None
 
     def outcome(self, values: np.ndarray, predictor: np.ndarray, members: np.ndarray) -> Outcome:
         return Outcome(self.name, 0.0, np.empty(0), np.empty(0))

@@ -16,12 +16,13 @@ from bcmap.traits.sandwich import error_factor
 log = logging.getLogger("bcmap")
 
 _MAX_ITERATIONS = 200
-_FEW_CASES = 20
+FEW_CASES = 20
 
 
 class Binary(TraitFamily):
     name, fixed_variance, effects = "binary", True, LogOddsRatios
-    has_dispersion = False
+    has_dispersion, takes_start = False, True
+    effect_unit = "the log odds ratio"
     error_factor = staticmethod(error_factor)
 
     def residuals(self, values: np.ndarray, predictor: np.ndarray, variance: float) -> tuple[np.ndarray, np.ndarray]:
@@ -67,11 +68,11 @@ class Binary(TraitFamily):
             only = "cases" if cases else "controls"
             raise AnalysisError(f"Trait {name!r} has only {only} among its {len(values):,} analysed samples.")
         log.info("Trait %r: %s cases and %s controls are analysed.", name, f"{cases:,}", f"{controls:,}")
-        if min(cases, controls) < _FEW_CASES:
+        if min(cases, controls) < FEW_CASES:
             log.warning("Trait %r has only %d cases and %d controls.", name, cases, controls)
 
-    def n_cases(self, values: np.ndarray) -> int:
-        return int(values.sum())
+    def rarer_class(self, outcome: Outcome, members: np.ndarray) -> np.ndarray | None:
+        return members & (outcome.values == (outcome.mean <= 0.5)) if len(outcome.values) else None
 
     def separated(self, values: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         (coefficients, step), sign = logistic_steps(values, design), 2 * values - 1

@@ -5,6 +5,7 @@ Each fit gives four numbers for the genotype: its estimate and information, and 
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import expit, logit
@@ -21,34 +22,57 @@ _LEAST_RISK = 1e-12
 
 
 @dataclass(frozen=True)
-class RiskGroups:
-    """People in groups of like fitted risk, so that a fit with that risk as its offset reads only the carriers.
+class Trials:
+    """Each person's trait as Bernoulli trials: so many (`size`) with this `risk`, and whether one was a case.
 
-    `group` is -1 for those without the trait. `totals` has each group's size and sum of risks.
+    The shape is (people, kinds). A binary trait is one trial, a level two, and a time at risk very many.
+    """
+
+    size: np.ndarray
+    status: np.ndarray
+    risk: np.ndarray
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        return np.sum(self.size * self.risk * (1 - self.risk), axis=1)
+
+    @property
+    def third(self) -> np.ndarray:
+        """Half the weights' derivative in the log odds."""
+        return np.sum(self.size * self.risk * (1 - self.risk) * (0.5 - self.risk), axis=1)
+
+
+@dataclass(frozen=True)
+class RiskGroups:
+    """Trials in groups of like fitted risk, so that a fit with that risk as its offset reads only the carriers.
+
+    `group` is -1 where there is no trial. `entries` are its size, risk and status, and `totals` has each group's size
+    and sum of risks.
     """
 
     group: np.ndarray
-    status: np.ndarray
-    risk: np.ndarray
+    entries: np.ndarray
     totals: np.ndarray
     n_cases: int
     n_rarer: int
 
     @classmethod
-    def of(cls, status: np.ndarray, risk: np.ndarray, members: np.ndarray) -> "RiskGroups":
-        risk = np.clip(risk, _LEAST_RISK, 1 - _LEAST_RISK)
-        log_odds = logit(risk[members])
-        group = np.full(len(risk), -1, np.int8)
+    def of(cls, trials: Trials, members: np.ndarray) -> "RiskGroups":
+        """`trials` are those of the `members`."""
+        entries = np.zeros((len(members), trials.size.shape[1], 3))
+        entries[members] = np.stack([trials.size, np.clip(trials.risk, _LEAST_RISK, 1 - _LEAST_RISK), trials.status], 2)
+        size, risk, status = entries[made := entries[:, :, 0] > 0].T
+        log_odds, group = logit(risk), np.full(made.shape, -1, np.int8)
         low, high = np.quantile(log_odds, [0.01, 0.999])
-        group[members] = np.digitize(log_odds, np.linspace(low, high, _GROUPS - 1))
-        totals = np.column_stack([np.bincount(group[members], values, _GROUPS) for values in (None, risk[members])])
-        n_cases = int(status[members].sum())
-        return cls(group, status, risk, totals, n_cases, min(n_cases, int(members.sum()) - n_cases))
+        group[made] = np.digitize(log_odds, np.linspace(low, high, _GROUPS - 1))
+        totals = np.column_stack([np.bincount(group[made], values, _GROUPS) for values in (size, size * risk)])
+        n_cases = int(status.sum())
+        return cls(group, entries, totals, n_cases, min(n_cases, int(size.sum()) - n_cases))
 
     def firth(self, carriers: Carriers) -> np.ndarray:
         """Shape (variants, 4). Only the intercept is fitted again."""
-        people = self.group, self.status, self.risk, self.totals, self.n_cases
-        return _grouped_fits(carriers.starts, carriers.people, carriers.dosages, *people)
+        trials = self.group, self.entries, self.totals, self.n_cases
+        return _grouped_fits(carriers.starts, carriers.people, carriers.dosages, *trials)
 
 
 @kernel
@@ -57,8 +81,7 @@ def _grouped_fits(
     people: np.ndarray,
     dosages: np.ndarray,
     group: np.ndarray,
-    status: np.ndarray,
-    risk: np.ndarray,
+    entries: np.ndarray,
     totals: np.ndarray,
     n_cases: int,
 ) -> np.ndarray:
@@ -73,19 +96,21 @@ def _grouped_fits(
         cases, score, count = float(n_cases), 0.0, 0
         for entry in range(starts[v], starts[v + 1]):
             i, dosage = people[entry], dosages[entry]
-            g = group[i]
-            if g < 0:
-                continue
-            table[g, 0, 0] -= 1
-            table[g, 0, 1] -= risk[i]
-            if math.isnan(dosage):
-                cases -= status[i]
-                continue
-            level = min(1 + int(_LEVELS * math.sqrt(dosage / 2)), _LEVELS)
-            table[g, level, 0] += 1
-            table[g, level, 1] += risk[i]
-            table[g, level, 2] += dosage
-            score += dosage * (status[i] - risk[i])
+            level = 0 if math.isnan(dosage) else min(1 + int(_LEVELS * math.sqrt(dosage / 2)), _LEVELS)
+            for kind in range(group.shape[1]):
+                g, size, status = group[i, kind], entries[i, kind, 0], entries[i, kind, 2]
+                if g < 0:
+                    continue
+                expected = size * entries[i, kind, 1]
+                table[g, 0, 0] -= size
+                table[g, 0, 1] -= expected
+                if level == 0:
+                    cases -= status
+                    continue
+                table[g, level, 0] += size
+                table[g, level, 1] += expected
+                table[g, level, 2] += size * dosage
+                score += dosage * (status - expected)
         for level in range(_LEVELS + 1):
             for g in range(_GROUPS):
                 size = table[g, level, 0]

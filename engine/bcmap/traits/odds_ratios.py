@@ -10,7 +10,7 @@ import numpy as np
 
 from bcmap.kernels.carriers import Carriers
 from bcmap.traits.base import Effects, MarginalScores
-from bcmap.traits.firth import RiskGroups, firth_with_covariates
+from bcmap.traits.firth import RiskGroups, Trials, firth_with_covariates
 
 _INFORMATIVE = 2  # With about fewer case carriers expected and |z| below 1, Firth's estimate is mostly his prior's.
 _CURVED = 0.15  # One step's error in standard errors, beyond which the table is not enough.
@@ -20,20 +20,31 @@ _CONFOUNDED = 0.2
 
 
 class LogOddsRatios(Effects):
+    has_own_parameters = False  # Whether more than the covariates can move with a variant's effect.
+
     def from_scores(self, scores: MarginalScores) -> np.ndarray:
         z, unit = scores.z, scores.variance**-0.5
         found, here = np.array([z * unit, unit]), np.flatnonzero((np.abs(z) > 1) | (scores.variance > _INFORMATIVE))
-        found[:, here] = _from_table(z[here], unit[here], scores.weighted_frequency[here], self.outcome.mean)
+        found[:, here] = _from_table(z[here], unit[here], scores.weighted_frequency[here], self._case_share)
         return found
 
     def needs_carriers(self, scores: MarginalScores) -> np.ndarray:
         z, unit, lopsided = np.abs(scores.z), scores.variance**-0.5, np.abs(1 - 2 * scores.weighted_frequency)
         curved = unit * (z**2 + 1) * lopsided / 2 + unit**2 * z * z**2 / 8 > _CURVED
-        return curved & scores.in_tail & (len(self.outcome.values) > 0)
+        return curved & scores.in_tail & (len(self.outcome.fitted) > 0)
+
+    @cached_property
+    def _case_share(self) -> float:
+        return self.outcome.mean
 
     @cached_property
     def _groups(self) -> RiskGroups:
-        return RiskGroups.of(self.outcome.values, self.outcome.fitted, self.members)
+        status, risk = (values[self.members, None] for values in (self.outcome.values, self.outcome.fitted))
+        return RiskGroups.of(Trials(np.ones(risk.shape), status, risk), self.members)
+
+    def _refit(self, people: np.ndarray, dosages: np.ndarray) -> tuple[float, ...]:
+        status, risk = self.outcome.values, self.outcome.fitted
+        return firth_with_covariates(status, risk, self.members, self.covariates, people, dosages)
 
     @cached_property
     def _plain_variance(self) -> float:
@@ -42,7 +53,7 @@ class LogOddsRatios(Effects):
 
     def from_carriers(self, scores: MarginalScores, carriers: Carriers, weights_variance: float) -> np.ndarray:
         """Logistic regression knows no relatives. They move its estimate and error as they move its first step's."""
-        status, risk, left, sign = self.outcome.values, self.outcome.fitted, scores.unexplained, 1 - 2 * scores.flipped
+        left, sign = scores.unexplained, 1 - 2 * scores.flipped
         fits = self._groups.firth(carriers) * np.column_stack([1 / left, left, 1 / left, left])
         # The fit above holds the covariates' effects still, which will not do if the variant would move them.
         evidence = np.abs(fits[:, 0] * (score := sign * scores.z * np.sqrt(scores.variance)))
@@ -50,8 +61,8 @@ class LogOddsRatios(Effects):
             np.abs(fits[:, 0]) * evidence**0.5 * (1 - left) > 0.1
         )
         whole = (moving & (evidence > _STRONG)) | (1 - left > _CONFOUNDED)
-        for row in np.flatnonzero(whole & (self.covariates.size > 0)).tolist():
-            fits[row] = firth_with_covariates(status, risk, self.members, self.covariates, *carriers.of_variant(row))
+        for row in np.flatnonzero(whole & (self.covariates.size > 0 or self.has_own_parameters)).tolist():
+            fits[row] = self._refit(*carriers.of_variant(row))
         (estimate, information, step, null_information), efficiency = fits.T, weights_variance / self._plain_variance
         estimate += np.minimum(null_information / information, 1) * (score / (efficiency * null_information) - step)
         return np.array([sign * estimate, 1 / np.sqrt(efficiency * information)])

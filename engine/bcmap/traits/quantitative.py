@@ -9,6 +9,7 @@ from bcmap.traits.equations import heritability_error, maximise, weighted_fit
 
 class Quantitative(TraitFamily):
     name, fixed_variance = "quantitative", False
+    effect_unit = "the change in the trait as analysed"
 
     def residuals(self, values: np.ndarray, predictor: np.ndarray, variance: float) -> tuple[np.ndarray, np.ndarray]:
         root = np.full(len(values), 1 / np.sqrt(variance))

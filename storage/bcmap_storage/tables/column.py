@@ -68,5 +68,8 @@ class Column:
 
     def about(self, marked: np.ndarray, problem: str) -> str:
         """A message that starts with the place and the value of the first marked text."""
-        place = self.cells.place(int((self.codes == marked.argmax()).argmax()))
-        return f"{self.cells.description}, {place}, column {quote(self.name)}: {quote(self.text(marked))} {problem}"
+        return self.about_row(int((self.codes == marked.argmax()).argmax()), problem)
+
+    def about_row(self, row: int, problem: str) -> str:
+        place, text = self.cells.place(row), self.texts[self.codes[row]].as_py()
+        return f"{self.cells.description}, {place}, column {quote(self.name)}: {quote(text)} {problem}"

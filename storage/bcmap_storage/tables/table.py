@@ -64,11 +64,11 @@ class Table:
 
     def trait(self, name: str, kind: TraitKind | None = None) -> Trait:
         """A column as a trait, whose kind is detected unless it is given."""
-        return read_trait(self._column(name), kind)
+        return read_trait(self.column(name), kind)
 
     def covariate(self, name: str, categorical: bool = False) -> Covariate:
         """A column as a covariate. Text is always categorical."""
-        return read_covariate(self._column(name), categorical)
+        return read_covariate(self.column(name), categorical)
 
     def fingerprint(self) -> str:
         """A digest of the cells that were read. The options that interpret them are not part of it."""
@@ -76,7 +76,7 @@ class Table:
         columns = {name: fingerprint(text.to_pylist()) for name, text in self.cells.text.items()}
         return fingerprint(header.id_column, header.family_column, columns)
 
-    def _column(self, name: str) -> Column:
+    def column(self, name: str) -> Column:
         return Column.from_cells(self.cells, name, self.text(name), self.options)
 
     def text(self, name: str) -> pa.ChunkedArray:

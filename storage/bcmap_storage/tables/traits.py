@@ -24,16 +24,21 @@ TraitKind = Literal["binary", "quantitative"]
 
 _CASE_WORDS = {"case", "cases", "yes", "y", "true", "t", "affected", "positive", "pos", "present"}
 _CONTROL_WORDS = {"control", "controls", "ctrl", "no", "n", "false", "f", "unaffected", "negative", "neg", "absent"}
+_EVENT_WORDS, _CENSORED_WORDS = {"event", "dead", "died", "death", "deceased"}, {"censored", "censor", "alive"}
 
 
 @dataclass(frozen=True)
 class Trait:
-    """`values` is float64 with NaN for missing; a case is 1 and a control 0. `coding` is a phrase for the log."""
+    """`values` is float64 with NaN for missing; a case is 1 and a control 0. `coding` is a phrase for the log.
+
+    Survival and ordinal traits have a `response`, with a row for each of `values`.
+    """
 
     name: str
-    kind: TraitKind
+    kind: TraitKind | Literal["survival", "ordinal"]
     values: np.ndarray
     coding: str
+    response: np.ndarray | None = None
 
 
 def read_trait(column: Column, kind: TraitKind | None) -> Trait:
@@ -52,6 +57,23 @@ def read_trait(column: Column, kind: TraitKind | None) -> Trait:
     if (cases := _named_cases(column, values)) is not None:
         return _binary(column, values, cases)
     return _coded_in_numbers(column, values, declared) if numeric else _coded_in_words(column, values)
+
+
+def read_events(column: Column) -> np.ndarray:
+    """1 for an event and 0 for a censored time. Unlike a binary trait's, the values may all be alike."""
+    column, values = without_minus_nine(*parse_numbers(column))
+    labels, cases = _labels(column, values), _named_cases(column, values)
+    if cases is None:
+        if len(set(labels)) > 2 and set(labels) <= {"0", "1", "2"}:
+            advice = f"Name the event with --case-value {column.name}=VALUE; the other values are then censored."
+            raise InputError(column.about(values == 2, f"stands beside 0 and 1. {advice}"))
+        censored, event = ("1", "2") if set(labels) == {"1", "2"} else ("0", "1")
+        cases = np.isin(labels, [event, *_CASE_WORDS, *_EVENT_WORDS])
+        if (stray := ~cases & ~np.isin(labels, [censored, *_CONTROL_WORDS, *_CENSORED_WORDS])).any():
+            advice = f"Name the event with --case-value {column.name}=VALUE, or give --missing={column.text(stray)!r}."
+            raise InputError(column.about(stray, f"is neither an event nor a censored time. {advice}"))
+    log.info("Column %r: an event is %s.", column.name, listed(sorted(set(labels[cases]))) or "in no row")
+    return column.by_row(cases)
 
 
 def _quantitative(column: Column, values: np.ndarray) -> Trait:
