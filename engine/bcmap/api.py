@@ -240,8 +240,8 @@ def export(
     Parameters
     ----------
     format
-        `gwas-ssf`, `regenie` or `regenie-genes`, a file for each of `traits` (default: all); `joint`, the variant table
-        sorted for tabix; or `xlsx`, the genes, sets and top variants as a workbook.
+        `gwas-ssf`, `regenie`, `regenie-genes`, `metal` or `ldsc`, a file for each of `traits` (default: all); `joint`,
+        the variant table sorted for tabix; or `xlsx`, the genes, sets and top variants as a workbook.
     genome_assembly, reference_allele, genotyping_technology, ancestry
         GWAS-SSF's metadata. It needs the first.
     to, overwrite

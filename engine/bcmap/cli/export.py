@@ -19,9 +19,11 @@ def export(
     out: Annotated[str, typer.Option(help="The output folder of a finished analysis.", metavar="DIR")],
     format: Annotated[
         list[str] | None,
-        _names("gwas-ssf (the default), regenie, regenie-genes, joint (the variant table, sorted) or xlsx."),
+        _names(
+            "gwas-ssf (the default), regenie, regenie-genes, metal, ldsc, joint (the variant table, sorted) or xlsx."
+        ),
     ] = None,
-    traits: Annotated[list[str] | None, _names("Traits for gwas-ssf and regenie's formats. Default: all.")] = None,
+    traits: Annotated[list[str] | None, _names("For the formats with a file for each trait. Default: all.")] = None,
     to: Annotated[str | None, typer.Option(help="Where to write. Default: DIR/export.", metavar="FOLDER")] = None,
     genome_assembly: Annotated[str | None, _ssf("The assembly of the positions, such as GRCh38. Required.")] = None,
     reference_allele: Annotated[

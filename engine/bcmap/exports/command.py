@@ -10,6 +10,7 @@ from typing import Any
 from bcmap.errors import InputError, StoreError
 from bcmap.exports import workbook
 from bcmap.exports.joint import Joint
+from bcmap.exports.plain import Ldsc, Metal
 from bcmap.exports.regenie import Regenie
 from bcmap.exports.regenie_genes import RegenieGenes
 from bcmap.exports.source import Source
@@ -25,7 +26,7 @@ from bcmap_storage.locking.lock import writing
 
 log = logging.getLogger("bcmap")
 
-_FORMATS = ("gwas-ssf", "regenie", "regenie-genes", "joint", "xlsx")
+_FORMATS = ("gwas-ssf", "regenie", "regenie-genes", "metal", "ldsc", "joint", "xlsx")
 _TRAITS_AT_ONCE = 8
 _MAX_THREADS = 8  # One thread writes, and each other holds a chunk.
 
@@ -55,6 +56,8 @@ def export_command(
         makers: dict[str, Callable[[], Format]] = {
             "gwas-ssf": partial(GwasSsf, source, numbers, study),
             "regenie": partial(Regenie, source, numbers),
+            "metal": partial(Metal, source, numbers),
+            "ldsc": partial(Ldsc, source, numbers),
             "joint": partial(Joint, source),
         }
         forms = [makers[name]() for name in wanted if name in makers]
@@ -64,7 +67,7 @@ def export_command(
         names += [workbook.NAME] * ("xlsx" in wanted)
         target = ExportFolder(root, source.scan["fingerprint"])
         target.begin(names, overwrite=overwrite)
-        if {"gwas-ssf", "regenie"}.intersection(wanted):
+        if {"gwas-ssf", "regenie", "metal", "ldsc"}.intersection(wanted):
             _warn_of_estimated_counts(source, numbers)
         for form in forms:
             _export_tables(form, target, min(resources.threads or available_cores(), _MAX_THREADS))

@@ -3,12 +3,10 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-import pyarrow.compute as pc
 
 from bcmap.exports.chromosomes import chromosome_labels
 from bcmap.exports.source import Chunk, Source
-from bcmap.exports.tables import Format, Lines, file_stems, joined, kept_rows, matches, repeated, taken
-from bcmap.results.strings import Strings
+from bcmap.exports.tables import Format, Lines, file_stems, kept_rows, marker_names, repeated, taken
 from bcmap.results.text import format_rows
 
 SPACED = bytes.maketrans(b"\t ", b" _")  # A space within a name would shift the columns.
@@ -24,11 +22,7 @@ class Regenie(Format):
 
     def lines(self, chunk: Chunk, traits: Sequence[int]) -> Iterator[Lines]:
         chromosome, position = self.chromosomes(chunk), chunk["base_pair_location"]
-        alleles, names = [chunk["other_allele"], chunk["effect_allele"]], chunk["variant_id"].to_arrow()
-        if (unnamed := matches(names, r"\.?")).any():
-            made = joined(":", chromosome.to_arrow(), position, *(allele.to_arrow() for allele in alleles))
-            names = pc.if_else(unnamed, made, names)
-        place = [chromosome, position, Strings.from_arrow(names), *alleles]
+        place = [chromosome, position, marker_names(chunk, chromosome), chunk["other_allele"], chunk["effect_allele"]]
         info = [np.minimum(chunk["info"], 1)] if self.source.has_info else []
         test, extra = repeated("ADD", len(position)), repeated("NA", len(position))
         for trait in traits:

@@ -50,6 +50,18 @@ class Source:
         info = self.arrays.get("info")
         return info is not None and any(np.isfinite(info.read_chunk(index)).any() for index in range(info.n_chunks))
 
+    def effective_share(self, trait: int) -> float:
+        """The size of a study with as many cases as controls and the same information, over this one's, up to 1."""
+        kind, n, cases = (self.model[key][trait] for key in ("trait_types", "n_per_trait", "cases"))
+        if kind == "survival":
+            return min(4 * cases / n, 1)
+        if kind == "quantitative":
+            return 1
+        counts = (
+            [cases, n - cases] if kind == "binary" else self.model["trait_details"][self.traits[trait]]["n_per_level"]
+        )
+        return min(4 / 3 * (1 - sum((count / n) ** 3 for count in counts)), 1)
+
     def has_exact_counts(self, trait: int) -> bool:
         return "n_trait" in self.arrays or self.model["n_per_trait"][trait] == self.model["n"]
 

@@ -78,6 +78,15 @@ def kept_rows(chunk: Chunk, trait: int, faults: Mapping[str, np.ndarray]) -> tup
     return np.flatnonzero(kept), +left_out
 
 
+def marker_names(chunk: Chunk, chromosome: Strings) -> Strings:
+    """A variant without an ID is named CHROMOSOME:POSITION:OTHER:EFFECT."""
+    names = chunk["variant_id"].to_arrow()
+    if (unnamed := matches(names, r"\.?")).any():
+        alleles = (chunk[name].to_arrow() for name in ("other_allele", "effect_allele"))
+        names = pc.if_else(unnamed, joined(":", chromosome.to_arrow(), chunk["base_pair_location"], *alleles), names)
+    return Strings.from_arrow(names)
+
+
 def taken(columns: Sequence[np.ndarray | Strings], rows: np.ndarray) -> list[np.ndarray | Strings]:
     return [column.take(rows) for column in columns]
 
