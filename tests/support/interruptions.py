@@ -67,13 +67,20 @@ def digests(root):
 
 
 class _Saboteur:
-    """Lists a process's steps in `journal`. Saving the log and renewing a lease go by the clock, and are no steps."""
+    """Lists a process's steps in `journal`. Saving the log and renewing a lease go by the clock, and are no steps.
+
+    Nor are those in a temporary folder.
+    """
 
     def __init__(self, root, fault, at, journal):
         self.root, self.fault, self.at, self.journal, self.full = root, fault, set(at), journal, False
 
     def strikes(self, verb, location):
-        if location.name == "bcmap.log" or ".unfinished" in str(location):
+        if (
+            location.name == "bcmap.log"
+            or ".unfinished" in str(location)
+            or not str(location).startswith(str(self.root))
+        ):
             return False
         step = f"{verb} {str(location).removeprefix(f'{self.root}/')}"
         os.write(self.journal, f"{step}\n".encode())

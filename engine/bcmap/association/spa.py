@@ -9,6 +9,7 @@ from scipy.special import ndtri_exp
 
 from bcmap.kernels.carriers import HasCarriers
 from bcmap.kernels.jit import bare_vector_kernel
+from bcmap.kernels.small_matrices import row_products
 from bcmap.scoring.scorer import Scorer
 from bcmap.scoring.scores import Scores
 from bcmap.tails.distributions import log_chi2_tail
@@ -82,14 +83,13 @@ class SpaTest:
 
     def alleles(self, scores: Scores, sign: np.ndarray | None = None) -> Alleles:
         """A cell's rate follows its call rate, and the allele's frequency among people with weights like its own."""
-        trait, heteroscedastic, cgf = self._trait, self._scorer.model.distribution.heteroscedastic, self._cgf
+        trait, null, cgf = self._trait, self._scorer.model.distribution, self._cgf
         flipped = (scores.minor_sign if sign is None else sign) < 0
         called = scores.called if trait is None else scores.trait_called[:, trait]
         frequency = scores.frequency if trait is None else scores.trait_total[:, trait] / (2 * called)
         frequency = np.where(flipped, 1 - frequency, frequency)
-        ratio = scores.ratio[
-            :, self._scorer.n_traits + (heteroscedastic if trait is None else heteroscedastic[heteroscedastic == trait])
-        ]
+        tilting = null.heteroscedastic[null.ignorable if trait is None else null.heteroscedastic == trait]
+        ratio = scores.ratio[:, self._scorer.n_traits + tilting]
         overall = (
             scores.frequency * (1 - scores.frequency) / (frequency * (1 - frequency))
         )  # Over the trait's people's.
@@ -107,6 +107,7 @@ class SpaTest:
     def _log_tails(self, scores: Scores, loco_group: int) -> np.ndarray:
         if self._trait is None:
             values, statistic, df, sign = scores.joint, scores.statistic, scores.df, scores.minor_sign
+            values, statistic = self._untilted(values, statistic, scores.ratio)
         else:
             values, df = scores.marginal[:, [self._trait]], np.ones(len(scores.df))
             statistic = values[:, 0] ** 2
@@ -127,6 +128,19 @@ class SpaTest:
             exact, trust = self._exact(scores.carriers[row], tilt[row], alleles.rates[row], log_p[row], loco_group)
             deviance[row] += trust * (exact - deviance[row])
         return log_tail() if rows else log_p
+
+    def _untilted(self, values: np.ndarray, statistic: np.ndarray, ratio: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The joint law does not know how few carriers have a trait that is not ignorable.
+
+        So where they are few, its score goes back to the units of that law.
+        """
+        null = self._scorer.model.distribution
+        if not len(traits := null.heteroscedastic[~null.ignorable]):
+            return values, statistic
+        shrunk, inverse = values.copy(), np.linalg.inv(self._cgf.correlation)
+        shrunk[:, traits] *= np.sqrt(np.minimum(ratio[:, traits], 1))
+        before, after = (np.vecdot(row_products(one, inverse), one) for one in map(np.nan_to_num, (values, shrunk)))
+        return shrunk, statistic * after / np.maximum(before, 1e-300)
 
     def _exact(
         self, carriers: tuple, tilt: np.ndarray, cell_rates: np.ndarray, smooth: float, loco_group: int

@@ -20,13 +20,17 @@ _MIN_EIGENVALUE = 1e-3
 def comparable_pairs(outcomes: Sequence[Outcome], observed: np.ndarray) -> np.ndarray:
     """Pairs that enough people share, with cases and controls among them.
 
-    Among controls alone the residuals vary only with the covariates, and can correlate perfectly for no reason.
+    Among controls alone the residuals vary only with the covariates, and can correlate perfectly for no reason. Nested
+    definitions of a disease do so too.
     """
     both, varied = observed.T.astype(float) @ observed, np.ones((len(outcomes),) * 2, bool)
     for a, outcome in enumerate(outcomes):
         if (rarer := FAMILIES[outcome.family].rarer_class(outcome, observed[:, a])) is not None:
             shared = observed[rarer].sum(axis=0)
             varied[a] = (shared > 0) & (shared < both[a])
+    for a, b in combinations([a for a, one in enumerate(outcomes) if one.family == "binary"], 2):
+        differ = (outcomes[a].values != outcomes[b].values)[observed[:, a] & observed[:, b]]
+        varied[a, b] &= differ.any() and not differ.all()
     return (both >= _MIN_OVERLAP) & varied & varied.T
 
 

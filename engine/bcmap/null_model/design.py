@@ -140,8 +140,16 @@ def _trait_groups(traits: np.ndarray) -> list[tuple[int, ...]]:
 
 
 def _refuse_dependent_traits(cohort: Cohort, covariates: np.ndarray) -> None:
-    """Each group of traits is judged on the people who have all of it."""
-    observed = ~np.isnan(cohort.traits)
+    """Each group of traits is judged on the people who have all of it.
+
+    Nested definitions of a disease agree there, and differ in who has them. So binary traits are judged on everyone.
+    """
+    observed, is_binary = ~np.isnan(cohort.traits), np.array([family.name == "binary" for family in cohort.families])
+    if is_binary.sum() > 1 and not observed[:, is_binary].all():
+        values = cohort.traits[:, is_binary]
+        _refuse_if_dependent(
+            cohort, np.flatnonzero(is_binary), covariates, np.nan_to_num(values - np.nanmean(values, axis=0))
+        )
     for group in _trait_groups(cohort.traits):
         members = observed[:, group].all(axis=1)
         values = cohort.traits[np.ix_(members, group)]
@@ -151,15 +159,26 @@ def _refuse_dependent_traits(cohort: Cohort, covariates: np.ndarray) -> None:
                 continue
             varied = (values != np.median(values, axis=0)).sum(axis=0) >= _SPARE_SAMPLES
             group, values = tuple(np.array(group)[varied].tolist()), values[:, varied]
-        matrix = np.column_stack([covariates[members], (values - values.mean(axis=0)) / values.std(axis=0)])
-        kept, transform = independent_columns(matrix)
-        for column in sorted(set(range(covariates.shape[1], matrix.shape[1])) - set(kept)):
-            shares = transform @ ((matrix @ transform).T @ matrix[:, column])
-            others = [cohort.trait_names[group[i]] for i in np.flatnonzero(np.abs(shares[-len(group) :]) > 1e-4)]
+        beyond = [cohort.traits[observed[:, a] & ~members, a] for a in group if is_binary[a]]
+        sizes = [len(one) for one in beyond]
+        is_nested = sum(sizes) >= _SPARE_SAMPLES and (0 in sizes or not any(map(np.ptp, beyond)))
+        _refuse_if_dependent(cohort, np.array(group), covariates[members], values, is_binary & is_nested)
+
+
+def _refuse_if_dependent(
+    cohort: Cohort, group: np.ndarray, covariates: np.ndarray, values: np.ndarray, spared: np.ndarray | None = None
+) -> None:
+    """Traits that are `spared` may follow from one another."""
+    matrix = np.column_stack([covariates, (values - values.mean(axis=0)) / values.std(axis=0)])
+    kept, transform = independent_columns(matrix)
+    for column in sorted(set(range(covariates.shape[1], matrix.shape[1])) - set(kept)):
+        shares, trait = transform @ ((matrix @ transform).T @ matrix[:, column]), group[column - covariates.shape[1]]
+        others = group[np.abs(shares[-len(group) :]) > 1e-4]
+        if spared is None or not (len(others) and spared[[trait, *others]].all()):
+            names = ", ".join(repr(cohort.trait_names[a]) for a in others) or "the covariates"
             raise AnalysisError(
-                f"Trait {cohort.trait_names[group[column - covariates.shape[1]]]!r} duplicates or follows exactly from "
-                f"{', '.join(map(repr, others)) or 'the covariates'} among the {members.sum():,} people who have them. "
-                "Leave one of them out."
+                f"Trait {cohort.trait_names[trait]!r} duplicates or follows exactly from {names} among the "
+                f"{len(values):,} people who have them. Leave one of them out, or test each alone with --each."
             )
 
 

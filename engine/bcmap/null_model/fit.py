@@ -73,7 +73,8 @@ def _fast_components(data: NullData, marginal: Parameters) -> tuple[Components, 
     comparable = comparable_pairs(data.outcomes(marginal.coefficients), data.observed)
     if apart := [f"{names[a]!r} and {names[b]!r}" for a, b in np.argwhere(np.triu(~comparable, 1))]:
         log.warning(
-            "Too few people, or only cases or only controls, share these traits, which are taken as uncorrelated: %s.",
+            "These traits are nested, or share too few people, or only cases or only controls. The tests remain valid, "
+            "with weights that take them as uncorrelated: %s.",
             "; ".join(apart[:_NAMED_PAIRS] + ["others"] * (len(apart) > _NAMED_PAIRS)),
         )
     correlation = residual_correlation(residuals, data.observed, comparable)

@@ -27,7 +27,7 @@ log = logging.getLogger("bcmap")
 
 FORMAT_VERSION = 1
 # Of the methods. Raise one when a change alters results, so that none is continued, or reused unawares.
-REVISIONS = {"fit": 2, "scan": 3}
+REVISIONS = {"fit": 3, "scan": 4}
 # The files that only a finished stage has, in the order of their removal, and the folders with its pieces.
 _PUBLISHED = {
     "fit": ("null_model.json", "predictor.tsv.gz"),

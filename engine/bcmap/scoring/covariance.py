@@ -20,6 +20,7 @@ _OWN_JUMPS = 96
 _UNEVEN = 0.25  # With a smaller coefficient of variation, shares are taken as linear in the covariates.
 _EVEN_PART = 0.02  # Among relatives a group's shares can add up to less than 0.
 _MAX_STEPS = 30
+_IGNORABLE, _CHANCE = 0.01, 15  # A share of variance, and a χ² with one degree of freedom.
 
 
 def family_roots(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -74,13 +75,20 @@ def null_distribution(
         if not members.all() or profile.std() > _UNEVEN * profile.mean():
             profiles[a] = profile
     traits, stacked = np.array(list(profiles), np.int64), np.reshape(list(profiles.values()), (-1, n))
-    joint, marginal = np.hsplit(without_profiles(np.hstack([weights.joint, weights.marginal]), covariates, stacked), 2)
+    marginal = np.column_stack(
+        [without_profiles(one, covariates, stacked[traits == a]) for a, one in enumerate(weights.marginal.T)]
+    )
+    ignorable = np.array([_is_ignorable(marginal, covariates, a, profiles[a], observed) for a in profiles], bool)
+    joint = without_profiles(weights.joint.copy(), covariates, stacked[ignorable])
+    for a in traits[~ignorable]:
+        joint[:, a] = without_profiles(weights.joint[:, a], covariates, stacked[ignorable | (traits == a)])
     joint, marginal = joint / np.sqrt(np.diag(weights.covariance)), marginal * observed
     heteroscedastic, limit = (
         {a: (marginal[:, a], profile) for a, profile in profiles.items()},
         128 * min(max(n_traits, 2), 8),
     )
-    cgfs = [] if shared else [ScoreCgf.of(clusters, rates, joint, np.ones(n), limit, heteroscedastic, rarer)]
+    in_joint = {a: heteroscedastic[a] for a in traits[ignorable].tolist()}
+    cgfs = [] if shared else [ScoreCgf.of(clusters, rates, joint, np.ones(n), limit, in_joint, rarer)]
     for a, members in enumerate(observed.T):
         own = {0: heteroscedastic[a]} if a in profiles else {}
         cgfs.append(ScoreCgf.of(clusters, rates, marginal[:, [a]], members, _OWN_JUMPS, own, rarer[:, [a]]))
@@ -91,8 +99,24 @@ def null_distribution(
     )
     sharing_cv2 = [_sharing_cv2(sharing, values) for values in (whitened, *own_weights[:, :, None])]
     return NullDistribution(
-        traits, stacked, SparseRows.of(clusters), rates, tuple(cgfs * (2 if shared else 1)), np.array(sharing_cv2)
+        traits,
+        stacked,
+        SparseRows.of(clusters),
+        rates,
+        tuple(cgfs * (2 if shared else 1)),
+        np.array(sharing_cv2),
+        ignorable,
     )
+
+
+def _is_ignorable(
+    weights: np.ndarray, covariates: np.ndarray, a: int, profile: np.ndarray, observed: np.ndarray
+) -> bool:
+    """Whether who has trait `a` says next to nothing about the others' `weights`, beyond what the covariates say."""
+    if observed[:, a].all() or not (others := np.delete(weights, a, axis=1)).size:
+        return True
+    left = np.sum(without_profiles(others, covariates, profile[None]) ** 2, axis=0) / np.sum(others**2, axis=0)
+    return bool(1 - left.min() < max(_IGNORABLE, _CHANCE / len(weights)))
 
 
 def _sharing_cv2(sharing: sparse.coo_array, whitened: np.ndarray) -> float:

@@ -84,7 +84,13 @@ class SharedModel:
             relatives=SparseRows.of(sparse.csr_array(self.relatives.matrix[members][:, members])),
             outcomes=(trait.outcome,),
             distribution=NullDistribution(
-                trait.heteroscedastic, trait.profiles, clusters, self.rates, cgfs, trait.sharing_cv2
+                trait.heteroscedastic,
+                trait.profiles,
+                clusters,
+                self.rates,
+                cgfs,
+                trait.sharing_cv2,
+                np.ones(len(trait.profiles), bool),
             ),
             published=False,
         )

@@ -97,7 +97,7 @@ class Removal:
 
 
 class CalledSamples:
-    """The model among the people `called`. Weights are also adjusted for `groups`, who have one trait or another.
+    """The model among the people `called`. Weights are also adjusted for `groups`, as for their traits' profiles.
 
     `size` is the share of σ²'s degrees of freedom that they have, and `left` the share of each score's variance.
     """
@@ -110,7 +110,14 @@ class CalledSamples:
         self._transform = orthonormaliser(columns.T @ columns, _COLLINEAR)
         basis = columns @ self._transform
         self._transform[k:] /= np.sqrt(len(called))
-        self._slopes = basis.T @ weights
+        self._slopes, coordinates = basis.T @ weights, basis.T @ columns
+        null = model.distribution
+        of_trait = np.array([(groups == members).all(axis=1) for members in model.observed.T])
+        given = np.vstack([of_trait | of_trait[null.heteroscedastic[null.ignorable]].any(axis=0), of_trait])
+        for column in np.flatnonzero(~given.all(axis=1)).tolist():
+            own = coordinates[:, np.append(np.ones(k, bool), given[column])]
+            span = own @ orthonormaliser(own.T @ own, _COLLINEAR)
+            self._slopes[:, column] = span @ (span.T @ self._slopes[:, column])
         weights -= weights.mean(axis=0) + basis @ self._slopes
         self.variance = VarianceModel(model, people, weights, columns[:, :k], everyone.reshape)
         self.left = self.variance.variances / everyone.variance.variances * np.tile(_varies(model, called), 2)

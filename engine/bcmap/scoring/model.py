@@ -85,6 +85,9 @@ class NullDistribution:
     sharing_cv2
         For each of those tests: the squared coefficient of variation of a score's variance along the genome, as
         relatives share more here and less there.
+    ignorable : (heteroscedastic traits,)
+        False where who has the trait depends on another trait. The joint scores are conditional on the other profiles,
+        which would take that trait's effects with them if it were among them.
     """
 
     heteroscedastic: np.ndarray
@@ -93,6 +96,7 @@ class NullDistribution:
     rates: np.ndarray
     cgfs: tuple[ScoreCgf, ...]
     sharing_cv2: np.ndarray
+    ignorable: np.ndarray
 
 
 @dataclass(frozen=True)

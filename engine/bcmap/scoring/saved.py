@@ -34,7 +34,7 @@ _NAMES = {
     Blocks: "order starts entries",
     SparseRows: "data indices indptr n_columns",
     Outcome: "family mean values fitted response",
-    NullDistribution: "uneven spreads clusters rates jumps wobble",
+    NullDistribution: "uneven spreads clusters rates jumps wobble ignorable",
     ScoreCgf: "points rates blur cells ratios multipliers affected",
     SharedModel: "samples covariates relatives clusters rates left_out left_out_system",
     TraitModel: "members observed weights variances transform residual_df outcome uneven spreads jumps wobble",
@@ -65,6 +65,7 @@ def load_model(folder: Location) -> ScoreModel:
         stored |= {f"model.outcome.{a}.response": np.empty(0) for a in range(stored["model.outcome"])}
     if version < 2:
         stored |= _since_version_1(stored, folder)
+    stored.setdefault("model.law.ignorable", np.ones(len(stored["model.law.uneven"]), bool))  # Before version 4.
     return _rebuilt(ScoreModel, "model", stored)
 
 

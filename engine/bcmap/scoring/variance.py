@@ -4,6 +4,7 @@ A score's variance is Σ sᵢ Var(gᵢ), where sᵢ is a person's part of HΦH'.
 `bcmap.scoring.missing_calls` sees to, and otherwise goes as μ(1 - μ/2) for the mean μ that the covariates predict.
 Since μ is linear in the variant's products with the covariates, the sums over people are made once for all variants.
 The variance is thus conditional on the variant's products with the profiles, and so the mean must be too.
+A trait's own score is conditional on its own profile alone, since who has another trait may well depend on this one.
 """
 
 import math
@@ -59,7 +60,8 @@ class _Sums(NamedTuple):
     """Over the people, for the basis that `transform` leads to, whose `n_leading` directions are the profiles'.
 
     `slopes` are the weights' regressions on it, which leave the shares `left` of their variances. `linear`, `quadratic`
-    and `cross` give the scores' variances and covariances from a variant's own regression.
+    and `cross` give the scores' variances and covariances from a variant's own regression. `leaked` is what
+    `linear` has along the leading directions that is the covariates', and not the trait's own profile's.
     """
 
     n: int
@@ -71,6 +73,7 @@ class _Sums(NamedTuple):
     slopes: np.ndarray
     left: np.ndarray
     linear: np.ndarray
+    leaked: np.ndarray
     quadratic: np.ndarray
     cross: np.ndarray
 
@@ -124,11 +127,16 @@ class VarianceModel:
         self.profile_totals = sizes = np.maximum(profiles.sum(axis=0), 1e-300)
         basis, transform, n_leading = _basis(covariates, profiles * (math.sqrt(n) / sizes))
         transform[covariates.shape[1] :] *= (math.sqrt(n) / sizes)[:, None]
-        self._trait_grams = {}
+        spans, self._trait_grams = _Spans(basis, covariates, profiles * (math.sqrt(n) / sizes), profiled), {}
+        shared = profiled[model.distribution.ignorable].tolist()
+        given = [[a, *shared] for a in range(p)] + [[a] for a in range(p)]
+        own = np.array([*(spans.projector(*traits) for traits in given), np.eye(basis.shape[1])])
         for a in np.flatnonzero(observed.any(axis=0) & ~observed.all(axis=0)).tolist():
             members = basis[observed[:, a]] - basis[observed[:, a]].mean(axis=0)
-            self._trait_grams[a] = transform @ (members.T @ members) @ transform.T
-        slopes, to_model = weights.T @ basis * (len(profiled) > 0), np.eye(2 * p)
+            self._trait_grams[a] = transform @ own[p + a] @ (members.T @ members) @ own[p + a] @ transform.T
+        slopes = np.einsum("ak,akj->aj", weights.T @ basis, own[:-1])
+        slopes *= [[np.isin(traits, profiled).any()] for traits in given]
+        to_model = np.eye(2 * p)
         to_model[:p, :p] = reshape
         weights = weights @ to_model
         self.variances = np.maximum(np.einsum("ia,ia->a", weights, relatives @ weights), 1e-300)
@@ -146,11 +154,19 @@ class VarianceModel:
         )
         np.fill_diagonal(correlation, 1)  # Also for a score with no variance.
         pairs = zip(*np.tril_indices(p), strict=True)
-        cross = np.array([(joint[:, a] * partners[:, b] + joint[:, b] * partners[:, a]) @ basis / 2 for a, b in pairs])
-        frame = n, n_leading, profiled, sizes, np.ascontiguousarray(transform.T), correlation
-        self._sums = _Sums(
-            *frame, slopes, totals[:-1] / self.variances, shares.T @ basis, _pair_sums(shares, basis), cross
+        cross = np.array(
+            [
+                spans.projector(a, b, *shared)
+                @ ((joint[:, a] * partners[:, b] + joint[:, b] * partners[:, a]) @ basis)
+                / 2
+                for a, b in pairs
+            ]
         )
+        linear, quadratic = np.einsum("ak,akj->aj", shares.T @ basis, own), _pair_sums(shares, basis, own)
+        profile_only = np.array([*(spans.projector(*traits, covariates=False) for traits in given), own[-1]])
+        leaked = linear - np.einsum("ak,akj->aj", linear, profile_only)
+        frame = n, n_leading, profiled, sizes, np.ascontiguousarray(transform.T), correlation
+        self._sums = _Sums(*frame, slopes, totals[:-1] / self.variances, linear, leaked, quadratic, cross)
 
     def moments(self, products: np.ndarray, mean: np.ndarray, squares: np.ndarray, explained: np.ndarray) -> Moments:
         """`products` are with the weights, the covariates and the profiles. `explained` is a part of `squares`."""
@@ -176,30 +192,52 @@ class VarianceModel:
 
 
 def without_profiles(weights: np.ndarray, covariates: np.ndarray, profiles: np.ndarray) -> np.ndarray:
-    """The weights as `VarianceModel` adjusts them."""
+    """The weights as `VarianceModel` adjusts them for these `profiles`."""
+    if not len(profiles):
+        return weights
     basis = _basis(covariates, profiles.T * math.sqrt(len(weights)))[0]
-    return weights - basis @ (basis.T @ weights) * (len(profiles) > 0)
+    return weights - basis @ (basis.T @ weights)
 
 
 def _basis(covariates: np.ndarray, profiles: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
     """An orthonormal basis with the profiles' directions first, the map to it, and how many those directions are."""
-    columns, k = np.hstack([covariates, profiles - profiles.mean(axis=0)]), covariates.shape[1]
-    gram, identity = columns.T @ columns, np.eye(columns.shape[1])
+    columns = np.hstack([covariates, profiles - profiles.mean(axis=0)])
+    transform, n_leading = _directions(columns.T @ columns, covariates.shape[1])
+    return columns @ transform, transform, n_leading
+
+
+def _directions(gram: np.ndarray, k: int) -> tuple[np.ndarray, int]:
+    identity = np.eye(len(gram))
     leading = identity[:, k:] @ orthonormaliser(gram[k:, k:], _LEAST_NEW)
     rest = identity[:, :k] - leading @ leading.T @ gram[:, :k]
     rest = rest @ orthonormaliser(rest.T @ gram @ rest, _LEAST_NEW * gram[:k, :k].max(initial=0))
-    transform = np.hstack([leading, rest])
-    return columns @ transform, transform, leading.shape[1]
+    return np.hstack([leading, rest]), leading.shape[1]
 
 
-def _pair_sums(shares: np.ndarray, basis: np.ndarray) -> np.ndarray:
+class _Spans:
+    """Within a `basis` of the covariates and the profiles of the traits that are `profiled`."""
+
+    def __init__(self, basis: np.ndarray, covariates: np.ndarray, profiles: np.ndarray, profiled: np.ndarray) -> None:
+        self._covariates, self._profiles, self._profiled = basis.T @ covariates, basis.T @ profiles, profiled
+
+    def projector(self, *traits: int, covariates: bool = True) -> np.ndarray:
+        """Onto these traits' profiles, and the `covariates`."""
+        if (own := np.isin(self._profiled, traits)).all() and covariates:
+            return np.eye(len(self._profiles))
+        k = self._covariates.shape[1] * covariates
+        columns = np.hstack([self._covariates[:, :k], self._profiles[:, own]])
+        span = columns @ _directions(columns.T @ columns, k)[0]
+        return span @ span.T
+
+
+def _pair_sums(shares: np.ndarray, basis: np.ndarray, projectors: np.ndarray) -> np.ndarray:
     """For each column of `shares`, the quadratic form of the weighted `basis`, as the terms of its lower triangle."""
     first, second = np.tril_indices(basis.shape[1])
     sums = np.zeros((shares.shape[1] * basis.shape[1], basis.shape[1]))
     for start in range(0, len(basis), _TILE):
         tile = basis[start : start + _TILE]
         sums += (shares[start : start + _TILE].T[:, None] * np.ascontiguousarray(tile.T)).reshape(-1, len(tile)) @ tile
-    sums = sums.reshape(shares.shape[1], basis.shape[1], basis.shape[1])
+    sums = projectors @ sums.reshape(projectors.shape) @ projectors
     return np.ascontiguousarray(sums[:, first, second] * (2 - (first == second)))
 
 
@@ -208,7 +246,7 @@ def _moments(
     products: np.ndarray, mean: np.ndarray, squares: np.ndarray, explained: np.ndarray, sums: _Sums
 ) -> Moments:
     """Coefficients after the leading ones count as far as they stand out from chance, which spares rare variants."""
-    n, n_leading, profiled, totals, transform, base, slopes, left, linear, quadratic, cross = sums
+    n, n_leading, profiled, totals, transform, base, slopes, left, linear, leaked, quadratic, cross = sums
     m, size, p = len(products), len(transform), len(base)
     scores, ratio, correlation = np.empty((m, 2 * p)), np.ones((m, 2 * p)), np.empty((m, p, p))
     lefts, frequency, unexplained = np.empty((m, 2 * p)), np.empty((m, p)), np.empty(m)
@@ -245,7 +283,7 @@ def _moments(
         for a in range(2 * p + 1):
             slope = curve = 0.0
             for k in range(used):
-                slope += gamma[k] * linear[a, k]
+                slope += gamma[k] * (linear[a, k] - (1 - kept) * leaked[a, k] * (k < n_leading))
             for pair in range(count):
                 curve += pairs[pair] * quadratic[a, pair]
             local[a] = even + (1 - mean[v]) * slope - curve / 2

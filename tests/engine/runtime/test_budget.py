@@ -14,7 +14,7 @@ from bcmap.association import genome
 from bcmap.kinship import grm, relatives
 from bcmap.kinship.markers import Markers
 from bcmap.null_model.memory import fit_bytes, loco_bytes
-from bcmap.pipeline import fitting, scanning
+from bcmap.pipeline import fitting, planning, scanning
 from bcmap.runtime.budget import PROGRAM_BYTES
 from bcmap.simulation import Genome, Population, Traits, simulate_study
 from bcmap_storage.genotypes import calls
@@ -40,7 +40,7 @@ def peak_of(function, *arguments, **options):
 def fitted(study_options, tmp_path, monkeypatch):
     """A folder with a null model, and the options of its tests. A variant's results are reckoned at 100 kB."""
     monkeypatch.setattr("bcmap.report.write_report", lambda _: None)
-    monkeypatch.setattr(scanning, "part_variants", lambda *_: 1024)
+    monkeypatch.setattr(planning, "part_variants", lambda *_: 1024)
     monkeypatch.setattr(scanning, "_result_bytes", lambda n_variants, _: 100_000 * n_variants)
     options = study_options | PUBLISHED
     tests = bcmap.Tests(sets=options.pop("sets"))
