@@ -20,11 +20,12 @@ from bcmap.api import (
 )
 from bcmap.errors import AnalysisError, BcmapError, InputError, StoreError
 from bcmap.heritability.options import Heritability
-from bcmap.options import GenotypeFormat, Model, Resources, TableFormat, Tests
+from bcmap.options import Clumping, GenotypeFormat, Model, Resources, TableFormat, Tests
 
 __all__ = [
     "AnalysisError",
     "BcmapError",
+    "Clumping",
     "GenotypeFormat",
     "Heritability",
     "InputError",

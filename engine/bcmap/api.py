@@ -10,7 +10,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any, Literal
 
 from bcmap.heritability.options import Heritability
-from bcmap.options import GenotypeFormat, Model, Path, Resources, TableFormat, Tests
+from bcmap.options import Clumping, GenotypeFormat, Model, Path, Resources, TableFormat, Tests, names_in
 
 if TYPE_CHECKING:
     import xarray
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from bcmap.options import Data
 
 
-_MODULES = dict.fromkeys(("run", "fit", "scan", "merge", "report", "skipped"), "pipeline.commands")
+_MODULES = dict.fromkeys(("run", "fit", "scan", "merge", "loci", "skipped"), "pipeline.commands")
 _MODULES |= dict.fromkeys(("import", "append", "info"), "pipeline.storing")
 _MODULES |= {"demo": "pipeline.demo", "simulate": "pipeline.simulating", "heritability": "heritability.command"}
 
@@ -26,6 +26,10 @@ _MODULES |= {"demo": "pipeline.demo", "simulate": "pipeline.simulating", "herita
 def command(name: str) -> Callable[..., Any]:
     """Internal: the work of a command. The command line takes it from here where it needs no Dataset back."""
     return getattr(import_module(f"bcmap.{_MODULES[name]}"), f"{name}_command")
+
+
+def _given(clumping: Clumping | None) -> dict[str, Any]:
+    return {} if clumping is None else vars(clumping)
 
 
 def import_genotypes(
@@ -96,6 +100,7 @@ def run(
     *,
     out: Path,
     tests: Tests | None = None,
+    clumping: Clumping | None = None,
     resources: Resources | None = None,
     overwrite: bool = False,
 ) -> xarray.Dataset:
@@ -103,8 +108,8 @@ def run(
 
     Parameters
     ----------
-    model, tests, resources
-        The data and null model, the variants and sets to test, and what the work may use.
+    model, tests, clumping, resources
+        The data and null model, the variants and sets to test, how to form loci, and what the work may use.
     out, overwrite
         The output folder, and whether another analysis in it may be replaced.
 
@@ -116,7 +121,9 @@ def run(
     --------
     >>> results = bcmap.run(bcmap.Model(genotypes="cohort.zarr", traits="asthma,ldl", covariates="age"), out="out")
     """
-    command("run")(model, out, tests or Tests(), resources or Resources(), overwrite=overwrite)
+    command("run")(
+        model, out, tests or Tests(), resources or Resources(), overwrite=overwrite, clumping=_given(clumping)
+    )
     return open_results(out)
 
 
@@ -150,6 +157,7 @@ def scan(
     stream: bool = False,
     fit: Path | None = None,
     condition: str | Sequence[str] | None = None,
+    clumping: Clumping | None = None,
     genotype_format: GenotypeFormat | None = None,
     resources: Resources | None = None,
     overwrite: bool = False,
@@ -167,6 +175,8 @@ def scan(
         The folder of the null model, if it is not `out`. It is only read, so any number of scans can share it.
     condition
         Variants to condition on, of the scanned genotypes or the fit's. Default: as in the folder's last scan.
+    clumping
+        How to form loci. Default: as in the folder's last scan.
     genotype_format, resources
         How to read the files, and what the work may use.
     out, overwrite
@@ -183,12 +193,27 @@ def scan(
     """
     changes = {} if tests is None else vars(tests)
     options = genotype_format or GenotypeFormat(), resources or Resources()
-    command("scan")(out, changes, genotypes, *options, overwrite=overwrite, stream=stream, fit=fit, condition=condition)
+    command("scan")(
+        out,
+        changes,
+        genotypes,
+        *options,
+        overwrite=overwrite,
+        stream=stream,
+        fit=fit,
+        condition=condition,
+        clumping=_given(clumping),
+    )
     return open_results(out)
 
 
 def merge(
-    parts: Sequence[Path], *, out: Path, resources: Resources | None = None, overwrite: bool = False
+    parts: Sequence[Path],
+    *,
+    out: Path,
+    clumping: Clumping | None = None,
+    resources: Resources | None = None,
+    overwrite: bool = False,
 ) -> xarray.Dataset:
     """Join scans of one fit into the results and report that a single scan gives. Returns `open_results(out)`.
 
@@ -196,6 +221,8 @@ def merge(
     ----------
     parts, resources
         The output folders of finished scans of different variants, in any order, and what the work may use.
+    clumping
+        How to form loci. Default: as in the first part along the genome.
     out, overwrite
         The output folder, and whether another analysis in it may be replaced.
 
@@ -203,23 +230,25 @@ def merge(
     --------
     >>> bcmap.merge([f"parts/{chromosome}" for chromosome in range(1, 23)], out="all")
     """
-    command("merge")(parts, out, resources or Resources(), overwrite=overwrite)
+    command("merge")(parts, out, resources or Resources(), overwrite=overwrite, clumping=_given(clumping))
     return open_results(out)
 
 
-def write_report(out: Path) -> None:
-    """Write `report.html` again.
+def write_report(out: Path, *, clumping: Clumping | None = None, resources: Resources | None = None) -> None:
+    """Write `report.html` again, and with `clumping` also `loci.tsv`. The scan is not repeated.
 
     Parameters
     ----------
     out
         The output folder of an analysis.
+    clumping, resources
+        How to form loci (default: as they last were), and what the work may use.
 
     Examples
     --------
-    >>> bcmap.write_report("out")
+    >>> bcmap.write_report("out", clumping=bcmap.Clumping(genes="genes.gtf"))
     """
-    command("report")(out)
+    command("loci")(out, _given(clumping), resources or Resources())
 
 
 def export(
@@ -227,6 +256,7 @@ def export(
     *,
     format: str | Sequence[str] = "gwas-ssf",
     traits: str | Sequence[str] = (),
+    locus: str | int | Sequence[str | int] = (),
     to: Path | None = None,
     genome_assembly: str | None = None,
     reference_allele: Literal["effect", "other"] | None = None,
@@ -242,6 +272,8 @@ def export(
     format
         `gwas-ssf`, `regenie`, `regenie-genes`, `metal` or `ldsc`, a file for each of `traits` (default: all); `joint`,
         the variant table sorted for tabix; or `xlsx`, the genes, sets and top variants as a workbook.
+    locus
+        For the format `susie`, z-scores and their LD matrix: numbers or leads of `loci.tsv`, or CHROMOSOME:START-END.
     genome_assembly, reference_allele, genotyping_technology, ancestry
         GWAS-SSF's metadata. It needs the first.
     to, overwrite
@@ -255,7 +287,9 @@ def export(
     from bcmap.exports.ssf import StudyMetadata
 
     study = StudyMetadata(genome_assembly, reference_allele, genotyping_technology, ancestry)
-    return export_command(out, format, traits, to, study, Resources(threads=threads), overwrite=overwrite)
+    return export_command(
+        out, format, traits, to, study, Resources(threads=threads), overwrite=overwrite, loci=names_in(locus)
+    )
 
 
 def estimate_heritability(

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 MAX_TRAITS = 64
 SINGLETON = "singleton"
+AUTO_R2 = 0.1
 _MIN_PREVALENCE = 1e-9
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 
@@ -372,6 +373,32 @@ def files_of(tests: Tests) -> dict[str, str]:
     named = {"sets": tests.sets, "extract": tests.extract, "exclude": tests.exclude, "set_weights": weights}
     named |= {"annotations": tests.annotations, "masks": tests.masks, "allele_frequencies": tests.allele_frequencies}
     return {name: str(locate(path).absolute()) for name, path in named.items() if path is not None}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Clumping(_Options):
+    """How associated variants become the loci of `loci.tsv`. Changing these does not repeat the scan."""
+
+    clump_p1: float = flag_field(5e-8, "The largest p of a lead variant.", float, within=(1e-300, 1))
+    clump_p2: float = flag_field(1e-5, "The largest p of a locus's other variants.", float, within=(1e-300, 1))
+    clump_r2: float | str = flag_field(
+        "auto", f"The least r² with the lead. auto is {AUTO_R2}, and also joins leads that stronger ones explain."
+    )
+    clump_kb: float = flag_field(500, "The greatest distance from the lead, in kb.", float, within=(0, 1e7))
+    genes: Path | None = flag_field(
+        None, "A GTF or GFF3 file to name the nearest genes from, or none. Default: --sets, if it is one."
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.clump_r2 != "auto":
+            try:
+                r2 = float(self.clump_r2)
+            except (TypeError, ValueError):
+                r2 = -1
+            if not 0 <= r2 <= 1:
+                raise InputError(f"--clump-r2 must be auto or from 0 to 1, not {self.clump_r2}.")
+            object.__setattr__(self, "clump_r2", r2)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,7 +12,7 @@ from bcmap.cli.export import export
 from bcmap.cli.flags import with_options
 from bcmap.cli.simulate import simulate
 from bcmap.heritability.options import Heritability
-from bcmap.options import GenotypeFormat, Model, Resources, TableFormat, Tests
+from bcmap.options import Clumping, GenotypeFormat, Model, Resources, TableFormat, Tests
 from bcmap_storage.locations import locate
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -100,10 +100,11 @@ def append(
 
 
 @app.command()
-@with_options(model=Model, tests=Tests, resources=Resources)
-def run(model: Given, tests: Given, resources: Given, out: Out, overwrite: Overwrite = False) -> None:
+@with_options(model=Model, tests=Tests, clumping=Clumping, resources=Resources)
+def run(model: Given, tests: Given, clumping: Given, resources: Given, out: Out, overwrite: Overwrite = False) -> None:
     """Fit the null model, test variants and sets, and write the report."""
-    api.command("run")(Model(**model), out, Tests(**tests), Resources(**resources), overwrite=overwrite)
+    options = Model(**model), out, Tests(**tests), Resources(**resources)
+    api.command("run")(*options, overwrite=overwrite, clumping=clumping)
     _exit_if_skipped(out)
 
 
@@ -116,9 +117,10 @@ def fit(model: Given, tests: Given, resources: Given, out: Out, overwrite: Overw
 
 
 @app.command()
-@with_options(tests=Tests, genotype_format=GenotypeFormat, resources=Resources)
+@with_options(tests=Tests, clumping=Clumping, genotype_format=GenotypeFormat, resources=Resources)
 def scan(
     tests: Given,
+    clumping: Given,
     genotype_format: Given,
     resources: Given,
     out: Out,
@@ -134,21 +136,30 @@ def scan(
     options = GenotypeFormat(**genotype_format), Resources(**resources)
     names = None if condition is None else ",".join(condition)
     api.command("scan")(
-        out, tests, genotypes or (), *options, overwrite=overwrite, stream=stream, fit=fit, condition=names
+        out,
+        tests,
+        genotypes or (),
+        *options,
+        overwrite=overwrite,
+        stream=stream,
+        fit=fit,
+        condition=names,
+        clumping=clumping,
     )
     _exit_if_skipped(out)
 
 
 @app.command()
-@with_options(resources=Resources)
+@with_options(clumping=Clumping, resources=Resources)
 def merge(
+    clumping: Given,
     resources: Given,
     parts: Annotated[list[str], typer.Argument(help="The output folders of scans of one fit.", metavar="DIR...")],
     out: Out,
     overwrite: Overwrite = False,
 ) -> None:
     """Join scans of different variants into one result and report."""
-    api.command("merge")(parts, out, Resources(**resources), overwrite=overwrite)
+    api.command("merge")(parts, out, Resources(**resources), overwrite=overwrite, clumping=clumping)
     _exit_if_skipped(out)
 
 
@@ -162,9 +173,10 @@ def heritability(heritability: Given, resources: Given, out: Out, overwrite: Ove
 
 
 @app.command()
-def report(out: Out) -> None:
-    """Write report.html again."""
-    api.write_report(out)
+@with_options(clumping=Clumping, resources=Resources)
+def report(clumping: Given, resources: Given, out: Out) -> None:
+    """Write report.html again, and loci.tsv with other options or genes. Options not given stay as they last were."""
+    api.command("loci")(out, clumping, Resources(**resources))
 
 
 @app.command()

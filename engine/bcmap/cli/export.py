@@ -20,10 +20,13 @@ def export(
     format: Annotated[
         list[str] | None,
         _names(
-            "gwas-ssf (the default), regenie, regenie-genes, metal, ldsc, joint (the variant table, sorted) or xlsx."
+            "gwas-ssf (the default), regenie, regenie-genes, metal, ldsc, susie, joint (all variants, sorted) or xlsx."
         ),
     ] = None,
     traits: Annotated[list[str] | None, _names("For the formats with a file for each trait. Default: all.")] = None,
+    locus: Annotated[
+        list[str] | None, _names("For susie: numbers or leads of loci.tsv, or CHROMOSOME:START-END.")
+    ] = None,
     to: Annotated[str | None, typer.Option(help="Where to write. Default: DIR/export.", metavar="FOLDER")] = None,
     genome_assembly: Annotated[str | None, _ssf("The assembly of the positions, such as GRCh38. Required.")] = None,
     reference_allele: Annotated[
@@ -38,5 +41,6 @@ def export(
 ) -> None:
     """Write the results for other programs: GWAS-SSF, regenie's columns, a sorted table or a workbook."""
     options: dict[str, Any] = locals() | {"format": ",".join(format or ["gwas-ssf"]), "traits": ",".join(traits or ())}
+    options["locus"] = ",".join(locus or ())
     for path in api.export(**options):
         typer.echo(path)

@@ -15,18 +15,20 @@ from bcmap.exports.regenie import Regenie
 from bcmap.exports.regenie_genes import RegenieGenes
 from bcmap.exports.source import Source
 from bcmap.exports.ssf import GwasSsf, StudyMetadata
+from bcmap.exports.susie import Susie, write_matrix
 from bcmap.exports.tables import Format
 from bcmap.exports.writing import Table, write_tables
 from bcmap.options import Path, Resources
 from bcmap.results.exported import DEFAULT_FOLDER, ExportFolder
 from bcmap.results.folder import OutputFolder
 from bcmap.runtime.budget import available_cores
+from bcmap.runtime.executor import executor_for
 from bcmap_storage.locations import locate
 from bcmap_storage.locking.lock import writing
 
 log = logging.getLogger("bcmap")
 
-_FORMATS = ("gwas-ssf", "regenie", "regenie-genes", "metal", "ldsc", "joint", "xlsx")
+_FORMATS = ("gwas-ssf", "regenie", "regenie-genes", "metal", "ldsc", "joint", "xlsx", "susie")
 _TRAITS_AT_ONCE = 8
 _MAX_THREADS = 8  # One thread writes, and each other holds a chunk.
 
@@ -40,8 +42,11 @@ def export_command(
     resources: Resources,
     *,
     overwrite: bool,
+    loci: Sequence[str] = (),
 ) -> list[str]:
     wanted = _chosen("--format", formats, _FORMATS) or ["gwas-ssf"]
+    if loci and "susie" not in wanted:
+        raise InputError("--locus applies to --format susie.")
     folder = OutputFolder(locate(out))
     folder.require("scan")
     root = folder.root / DEFAULT_FOLDER if to is None else locate(to)
@@ -65,6 +70,8 @@ def export_command(
         genes = RegenieGenes(source, numbers) if "regenie-genes" in wanted else None
         names += genes.names.values() if genes else []
         names += [workbook.NAME] * ("xlsx" in wanted)
+        susie = _susie(source, loci, numbers if len(traits) else [], resources) if "susie" in wanted else None
+        names += susie.names if susie else []
         target = ExportFolder(root, source.scan["fingerprint"])
         target.begin(names, overwrite=overwrite)
         if {"gwas-ssf", "regenie", "metal", "ldsc"}.intersection(wanted):
@@ -75,6 +82,8 @@ def export_command(
             _export_genes(source, genes, target)
         if "xlsx" in wanted:
             _export_workbook(source, target)
+        if susie:
+            _export_pairs(source, susie, target)
     return [str(root / name) for name in names]
 
 
@@ -142,6 +151,21 @@ def _export_genes(source: Source, genes: RegenieGenes, target: ExportFolder) -> 
         (target.root / name).write(content)
         target.finish({name: {"trait": source.traits[trait], "rows": n_rows}})
         log.info("%s (trait %r) has %s tests of sets and genes.", name, source.traits[trait], f"{n_rows:,}")
+
+
+def _susie(source: Source, loci: Sequence[str], traits: Sequence[int], resources: Resources) -> Susie:
+    with executor_for(resources) as executor:
+        return Susie(source, loci, traits, executor)
+
+
+def _export_pairs(source: Source, susie: Susie, target: ExportFolder) -> None:
+    for pair in susie.pairs.values():
+        (table, matrix), names = susie.computed(pair), [pair.table, pair.matrix]
+        _announce(source, target, [], names)
+        write_matrix(matrix, target.root / pair.matrix)
+        (target.root / pair.table).write(table)
+        target.finish({name: {"trait": source.traits[pair.trait], "rows": len(matrix)} for name in names})
+        log.info("%s and %s have %s variants.", *names, f"{len(matrix):,}")
 
 
 def _export_workbook(source: Source, target: ExportFolder) -> None:

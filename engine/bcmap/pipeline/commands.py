@@ -8,7 +8,9 @@ from typing import Any
 from bcmap.cohort.genotypes import Genotypes, previewed_stream, source_files
 from bcmap.cohort.species import with_species
 from bcmap.errors import InputError
-from bcmap.options import GenotypeFormat, Model, Path, Resources, Tests, names_in, several
+from bcmap.loci.statistics import Statistics
+from bcmap.options import Clumping, GenotypeFormat, Model, Path, Resources, Tests, names_in, several
+from bcmap.pipeline.clumping import ClumpRequest, clump_stage, current_loci
 from bcmap.pipeline.each_scanning import scan_each
 from bcmap.pipeline.planning import ScanPlan, ScanRequest, plan_scan
 from bcmap.pipeline.scanning import require_tested, scan_stage
@@ -23,6 +25,9 @@ from bcmap_storage.store.writer import source_key
 from bcmap_storage.zarr_io.arrays import read_json
 
 log = logging.getLogger("bcmap")
+
+Changes = dict[str, Any] | None
+"""The fields of `Clumping` that were given."""
 
 
 def fit_command(model: Model, out: Path, tests: Tests | None, resources: Resources, *, overwrite: bool) -> None:
@@ -42,12 +47,14 @@ def fit_command(model: Model, out: Path, tests: Tests | None, resources: Resourc
             )
 
 
-def run_command(model: Model, out: Path, tests: Tests, resources: Resources, *, overwrite: bool) -> None:
+def run_command(
+    model: Model, out: Path, tests: Tests, resources: Resources, *, overwrite: bool, clumping: Changes = None
+) -> None:
     from bcmap.pipeline.fitting import fit_stage
 
     folder = OutputFolder(locate(out))
     with folder.logged(), executor_for(resources) as executor:
-        request = ScanRequest.read(tests, model.encoding)
+        request = ScanRequest.read(tests, model.encoding, (), ClumpRequest.read({}, clumping, model.encoding))
 
         def check_scan(preview: Store, is_fitted: bool) -> None:
             request.resolved(preview.variants)
@@ -70,6 +77,7 @@ def scan_command(
     stream: bool = False,
     fit: Path | None = None,
     condition: str | Sequence[str] | None = None,
+    clumping: Changes = None,
 ) -> None:
     """`changes` are fields of `Tests`; the others stay as the folder's last scan, or else the fit, had them."""
     folder = OutputFolder(locate(out))
@@ -82,7 +90,8 @@ def scan_command(
         outdated = SET_FILE_OPTIONS if "sets" in changes else ()
         tests = Tests(**({name: value for name, value in last["tests"].items() if name not in outdated} | changes))
         names = names_in(last.get("condition") if condition is None else condition)
-        request = ScanRequest.read(tests, fitted.record["model"]["encoding"], names)
+        encoding = fitted.record["model"]["encoding"]
+        request = ScanRequest.read(tests, encoding, names, ClumpRequest.read(last, clumping, encoding))
         found, files = _to_scan(several(genotypes), genotype_format, stream, folder, last, fitted)
         given = genotype_format.autosomes or (None if several(genotypes) else last.get("autosomes"))
         with _previewed(found, files, folder, executor) as listed:
@@ -133,23 +142,46 @@ def _scan(store: Store, plan: ScanPlan, folder: OutputFolder, executor: Executor
     else:
         scan_stage(store, plan.request.tests, folder, executor, overwrite=overwrite, plan=plan)
         require_tested(folder)
+    clump_stage(folder, plan.request.clumping, executor, store)
     report_command(folder.root)
 
 
-def merge_command(parts: Sequence[Path], out: Path, resources: Resources, *, overwrite: bool) -> None:
+def merge_command(
+    parts: Sequence[Path], out: Path, resources: Resources, *, overwrite: bool, clumping: Changes = None
+) -> None:
     from bcmap.pipeline.merging import merge_stage
 
     folder = OutputFolder(locate(out))
     with folder.logged(), executor_for(resources) as executor:
-        merge_stage([OutputFolder(locate(part)) for part in several(parts)], folder, executor, overwrite=overwrite)
+        folders = [OutputFolder(locate(part)) for part in several(parts)]
+        request = merge_stage(folders, folder, executor, overwrite=overwrite, clumping=clumping)
         if not folder.fit().summary.get("each"):
             require_tested(folder)
+        clump_stage(folder, request, executor)
         report_command(folder.root)
 
 
 def skipped_command(out: Path) -> list[str]:
     """The traits that --each could not fit."""
     return list(read_json(locate(out) / "null_model.json").get("skipped", ()))
+
+
+def loci_command(out: Path, clumping: Changes, resources: Resources) -> None:
+    """`bcmap report`. The loci are made again only if options are given, or if the folder's are not up to date."""
+    folder = OutputFolder(locate(out))
+    with folder.locked():
+        scan = folder.require("scan")
+        found = None if clumping else current_loci(folder, Clumping(**scan.get("clumping", {})))
+        if found is None or not (folder.root / found.file).is_file():
+            request, statistics = (
+                ClumpRequest.read(scan, clumping, folder.fit().record["model"]["encoding"]),
+                Statistics.open(folder.root),
+            )
+            if clumping and clumping.get("genes"):
+                request.check(statistics.contigs, scan.get("autosomes"))
+            with executor_for(resources) as executor:
+                clump_stage(folder, request, executor)
+        report_command(folder.root)
 
 
 def report_command(out: Any) -> None:

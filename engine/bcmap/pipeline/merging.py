@@ -13,7 +13,9 @@ from bcmap.association.each import SHARED_COLUMNS, TRAIT_COLUMNS
 from bcmap.association.filters import notes
 from bcmap.association.variants import VARIANT_COLUMNS
 from bcmap.errors import BcmapError, InputError
+from bcmap.loci.sources import joined_sources
 from bcmap.options import Tests, flag
+from bcmap.pipeline.clumping import ClumpRequest
 from bcmap.pipeline.planning import part_variants
 from bcmap.pipeline.scanning import settings_of
 from bcmap.results.each import HITS, TRAITS, EachWriter
@@ -53,7 +55,15 @@ class _Job:
     writer: ResultWriter | EachWriter
 
 
-def merge_stage(folders: list[OutputFolder], folder: OutputFolder, executor: Executor, *, overwrite: bool) -> None:
+def merge_stage(
+    folders: list[OutputFolder],
+    folder: OutputFolder,
+    executor: Executor,
+    *,
+    overwrite: bool,
+    clumping: dict[str, Any] | None = None,
+) -> ClumpRequest:
+    """Returns how to clump. What `clumping` leaves open is as in the folder's last merge, or else the first part."""
     fit, parts = _opened(folders, folder)
     fit, size = folder.fit_from(fit, overwrite=overwrite), sum(map(len, parts))
     executor.budget.require(BYTES_PER_VARIANT * size, f"Ordering {size:,} variants")
@@ -70,13 +80,19 @@ def merge_stage(folders: list[OutputFolder], folder: OutputFolder, executor: Exe
     details = {"store": str(fit.store), "store_version": fit.record.get("store_version"), "tests": first["tests"]}
     details |= {"condition": first.get("condition", []), "parts": [str(part.root.absolute()) for part in parts]}
     details["autosomes"] = next(filter(None, (part.scan.get("autosomes") for part in parts)), None)
+    last = folder.record().get("scan", {})
+    last = last if last.get("fingerprint") == key else parts[0].scan
+    request = ClumpRequest.read(last, clumping, fit.record["model"]["encoding"])
+    if clumping and clumping.get("genes"):
+        request.check(contigs, details["autosomes"])
+    details |= request.details | {"sources": joined_sources([OutputFolder(part.root) for part in parts])}
     names = details["tables"] = folder.free_names(tables)
     folder.adopt(fit, overwrite=overwrite)
     folder.begin("scan", key, details, overwrite=overwrite)
     if folder.is_finished("scan"):
         log.info("Reusing the results in %s: its parts are unchanged.", folder.root)
         (folder.root / "work").delete()
-        return
+        return request
     root, traits, tests = folder.root.absolute(), fit.summary["traits"], Tests(**first["tests"])
     shape = root, root / "work", traits, notes(settings_of(tests)), size, part_variants(size, 1)
     writer = EachWriter(*shape, min(len(traits), _BATCH_TRAITS)) if each else ResultWriter(*shape)
@@ -97,6 +113,7 @@ def merge_stage(folders: list[OutputFolder], folder: OutputFolder, executor: Exe
         writer.finish(sets.tables(len(traits), tests.leave_out_below) if sets else {}, names, attributes)
     writer.work.delete()
     log.info("Merged %s variants from %d parts.", f"{size:,}", len(parts))
+    return request
 
 
 def _opened(folders: list[OutputFolder], out: OutputFolder) -> tuple[Fit, list[Part]]:

@@ -7,18 +7,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bcmap.cohort.condition import Conditioning
+from bcmap.cohort.conditioned import conditioned
 from bcmap.cohort.scanned import scanned_samples
 from bcmap.errors import InputError
-from bcmap.options import Tests, describe, files_of
+from bcmap.options import Clumping, Tests, describe, files_of
+from bcmap.pipeline.clumping import ClumpRequest
 from bcmap.results.folder import Fit, OutputFolder, versions
 from bcmap.runtime.logs import recorded_warnings
 from bcmap.scoring.ploidy import pseudoautosomal_ranges
 from bcmap.scoring.saved import load_samples
-from bcmap.scoring.scorer import place_samples
 from bcmap.selection.given import GivenSets, given_sets
 from bcmap.selection.membership import ResolvedSet
-from bcmap.selection.variants import Selection, resolve_sets, rows_named, select_variants
+from bcmap.selection.variants import Selection, resolve_sets, select_variants
 from bcmap_storage.fingerprint import fingerprint
 from bcmap_storage.genotypes.contigs import meanings
 from bcmap_storage.locations import input_file
@@ -58,20 +58,26 @@ class ScanRequest:
     condition: Sequence[str]
     given: GivenSets
     warnings: list[str]
+    clumping: ClumpRequest
     _resolved: tuple[Selection, list[ResolvedSet]] | None = field(default=None, init=False)
 
     @classmethod
-    def read(cls, tests: Tests, encoding: str | None, condition: Sequence[str] = ()) -> "ScanRequest":
+    def read(
+        cls, tests: Tests, encoding: str | None, condition: Sequence[str] = (), clumping: ClumpRequest | None = None
+    ) -> "ScanRequest":
         with recorded_warnings() as warnings:
             pseudoautosomal_ranges(tests.par)
             for name in (tests.extract, tests.exclude):
                 if name is not None:
                     input_file(name)
-            return cls(tests, encoding, condition, given_sets(tests, encoding), warnings)
+            return cls(
+                tests, encoding, condition, given_sets(tests, encoding), warnings, clumping or ClumpRequest(Clumping())
+            )
 
     def resolved(self, table: VariantTable) -> tuple[Selection, list[ResolvedSet]]:
         """Later calls must be for the same variants, and reuse the first's result."""
         if self._resolved is None:
+            self.clumping.check(table.contigs, table.autosomes)
             with recorded_warnings() as warnings:
                 selection = select_variants(table, self.tests, self.encoding)
                 self._resolved = selection, resolve_sets(table, self.tests, selection, self.encoding, self.given)
@@ -96,7 +102,8 @@ class ScanPlan:
         """For the folder's record."""
         tests, condition = self.request.tests, list(self.request.condition)
         where = {"store": folder.relative(store.root), "store_version": store.manifest.version}
-        where |= {"autosomes": store.variants.autosomes}
+        where |= {"store_fingerprint": store.fingerprint, "autosomes": store.variants.autosomes}
+        where |= self.request.clumping.details
         return where | {"tests": describe(tests) | files_of(tests)} | ({"condition": condition} if condition else {})
 
 
@@ -134,9 +141,8 @@ def part_variants(n_variants: int, n_samples: int) -> int:
 def _adjustment(
     samples: Samples, index: np.ndarray, store: Store, names: Sequence[str], fit: Fit
 ) -> "Adjustment | None":
-    """`index` places the model's `samples` in the store. A variant that it lacks may be one of the fit's genotypes."""
-    kept = index >= 0
-    if kept.all() and not names:
+    """`index` places the model's `samples` in the store."""
+    if (index >= 0).all() and not names:
         return None
     if fit.summary.get("each") and fit.summary["kinship_model"] == "single":
         raise InputError(
@@ -145,16 +151,7 @@ def _adjustment(
         )
     from bcmap.null_model.adjusted import Adjustment  # Other scans start sooner without it.
 
-    elsewhere = [name for name, rows in zip(names, rows_named(store.variants, names), strict=True) if not len(rows)]
-    counts = Conditioning.read(store, index[kept], [name for name in names if name not in elsewhere]).counts
-    if elsewhere:
-        fitted = Store.open(fit.store, fit.record.get("store_version"))
-        counts = np.hstack(
-            [counts, Conditioning.read(fitted, place_samples(samples.take(kept), fitted), elsewhere).counts]
-        )
-    called = ~np.isnan(counts).any(axis=1)
-    kept[kept] = called
-    return Adjustment(kept, counts[called])
+    return Adjustment(*conditioned(samples, index, store, names, fit.genotypes))
 
 
 def _fingerprint(fit: str, store: Store, tests: Tests, selection: Selection, sets: list[ResolvedSet], size: int) -> str:

@@ -21,6 +21,7 @@ from bcmap_storage.fingerprint import fingerprint
 from bcmap_storage.locations import Location, locate
 from bcmap_storage.locking.lock import confirm, writing
 from bcmap_storage.store.manifest import check_format
+from bcmap_storage.store.reader import Store
 from bcmap_storage.zarr_io.arrays import read_json, read_json_if_there, write_json
 
 log = logging.getLogger("bcmap")
@@ -63,6 +64,9 @@ class Fit:
         """For another folder."""
         places = {"fingerprint": self.identity, "folder": str(self.root), "store": str(self.store)}
         return replace(self, record={name: one for name, one in self.record.items() if name != "revision"} | places)
+
+    def genotypes(self) -> Store:
+        return Store.open(self.store, self.record.get("store_version"))
 
     def require_unchanged(self) -> None:
         there = OutputFolder(self.root)
@@ -162,6 +166,19 @@ class OutputFolder:
             log.warning("%s is not bcmap's, so that table goes to %s.", self.root / table, names[table])
         return names
 
+    def claim_for_loci(self, tables: list[str]) -> dict[str, str]:
+        """`free_names` for the loci, which are made again without another scan and so have a record of their own."""
+        names = self.record().get("loci", {}).get("tables") or self.free_names(tables)
+        self.amend("loci", {"tables": names})
+        return names
+
+    def amend(self, stage: str, details: dict[str, Any]) -> None:
+        """Record what is no part of a fingerprint."""
+        record = self.record()
+        if (changed := record.get(stage, {}) | details) != record.get(stage):
+            self._known.clear()
+            write_json(self.root / "analysis.json", record | {stage: changed})
+
     def begin(self, stage: str, key: str, details: dict[str, Any], *, overwrite: bool) -> None:
         """Make the folder this stage's. Whatever belongs to another fingerprint is removed first."""
         self.check_replaceable(stage, key, overwrite=overwrite)
@@ -199,7 +216,9 @@ class OutputFolder:
             for exports in (self.root / DEFAULT_FOLDER, self.root):
                 ExportFolder(exports, scan).clear()
             warn_of_old_indexes(self.root, ["variants.tsv.gz"])
-        for name in [*(name for stage in begun for name in _PUBLISHED[stage]), *earlier.get("tables", {}).values()]:
+        record, tables = dict(record), list(earlier.get("tables", {}).values())
+        tables += record.pop("loci", {}).get("tables", {}).values()
+        for name in [*(name for stage in begun for name in _PUBLISHED[stage]), *tables]:
             (self.root / name).delete()
         disowned = {stage: record[stage] | {"fingerprint": None, "tables": {}} for stage in begun}
         self._known.clear()

@@ -36,6 +36,7 @@ class Feature:
     name: str
     gene_type: str
     transcript: str | None
+    strand: str
 
 
 class FeatureReader:
@@ -129,7 +130,8 @@ def _feature(
         raise InputError(f"{place}: the {fields[2]} has no {missing}: {quote(fields[8])}.")
     start, end = parse_range(place, fields[3], fields[4])
     gene_type = _first(attributes, "gene_type", "gene_biotype", "biotype")
-    return Feature(fields[0], start, end, gene_id, checked_name(place, name), gene_type, transcript)
+    strand = fields[6] if fields[6] in ("+", "-") else ""
+    return Feature(fields[0], start, end, gene_id, checked_name(place, name), gene_type, transcript, strand)
 
 
 def _first(attributes: dict[str, str], *keys: str) -> str:

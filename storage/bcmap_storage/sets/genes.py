@@ -1,4 +1,4 @@
-"""The genes of a GTF or GFF3 file as sets."""
+"""The genes of a GTF or GFF3 file, as sets or by place."""
 
 import logging
 from collections import Counter
@@ -38,8 +38,7 @@ class _Gene:
         return tuple(Region(chromosome, *span, accession) for span in _merged(self.spans or self.transcripts.values()))
 
 
-def read_genes(location: Location, types: Sequence[str], encoding: str | None) -> list[VariantSet]:
-    """A set for each gene ID on each chromosome, in the file's order. With `types`, only genes of those types."""
+def _read(location: Location, encoding: str | None) -> tuple[FeatureReader, list[_Gene]]:
     reader, found = FeatureReader(location, encoding), dict[tuple[str, str], _Gene]()
     for feature in reader:
         if (key := (feature.contig, feature.gene_id)) not in found:
@@ -47,9 +46,21 @@ def read_genes(location: Location, types: Sequence[str], encoding: str | None) -
         found[key].add(feature)
     if not found:
         raise InputError(f"{location}: no genes or transcripts.")
+    return reader, list(found.values())
+
+
+def gene_spans(location: Location, encoding: str | None) -> list[tuple[Region, Feature]]:
+    """Each stretch that a gene covers, with the line that names the gene."""
+    reader, genes = _read(location, encoding)
+    return [(region, gene.first) for gene in genes for region in gene.regions(reader.chromosome(gene.first.contig))]
+
+
+def read_genes(location: Location, types: Sequence[str], encoding: str | None) -> list[VariantSet]:
+    """A set for each gene ID on each chromosome, in the file's order. With `types`, only genes of those types."""
+    reader, found = _read(location, encoding)
     if others := ", ".join(f"{count:,} {kind}" for kind, count in reader.other_kinds.most_common(12)):
         log.info("%s: features that are not genes or parts of one are skipped: %s.", location, others)
-    genes = _of_types(location, list(found.values()), types)
+    genes = _of_types(location, found, types)
     log.info("%s: %s of its %s genes are taken as sets.", location, f"{len(genes):,}", f"{len(found):,}")
     sets = [VariantSet(gene.first.name, gene.regions(reader.chromosome(gene.first.contig)), True) for gene in genes]
     return _with_distinct_names(location, sets)
