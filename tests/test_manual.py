@@ -1,37 +1,34 @@
-"""The manual: its commands run as written, its names are real, and its links resolve.
+"""The manual: its commands run as written, its names are real, its links resolve and its reference is current.
 
-The tutorial always runs on a simulated stand-in for its data. It also runs on the real mice, and is held to the output
-that it quotes, if Debian's gemma-doc is installed or BCMAP_TUTORIAL_DATA names that package's `example` folder.
+Fenced blocks are run. The example on real mice needs Debian's gemma-doc, or BCMAP_MICE to name where it was unpacked.
 """
 
 import ast
-import gzip
 import importlib
 import inspect
+import json
 import os
 import re
+import runpy
 import shlex
 import subprocess
 import tomllib
-from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
 import pytest
 import typer
 
 from bcmap.cli.commands import app
-from tests.support.studies import read_tsv, small_study
+from tests.support.studies import read_tsv
 
 ROOT = Path(__file__).resolve().parents[1]
-README, TUTORIAL = ROOT / "README.md", ROOT / "docs" / "tutorial.md"
+README = ROOT / "README.md"
 PAGES = [README, *sorted((ROOT / "docs").glob("*.md"))]
-EXAMPLE = "usr/share/doc/gemma/example"
-MICE = Path(os.environ.get("BCMAP_TUTORIAL_DATA", f"/{EXAMPLE}")).resolve()
+MICE = Path(os.environ.get("BCMAP_MICE", "/")).resolve()
 COMMANDS = typer.main.get_command(app).commands
 BLOCK = re.compile(r"^```(?P<language>\w*)\n(?P<fenced>.*?)^```$|(?<=\n\n)(?P<indented>(?:    [^\n]*\n)+)", re.M | re.S)
-NUMBER = re.compile(r"(-?\d+\.\d+)")
+# bash hands each bcmap command to the test's own process, which has the libraries and kernels loaded already.
+HAND_OVER = r"""bcmap() { printf '%q ' @bcmap "$@"; echo; read -r _; }"""
 
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
@@ -118,7 +115,7 @@ def test_python_blocks_compile_and_use_real_names(page):
     assert [name for code in programs for name in unknown_names(code)] == []
 
 
-@each_page
+@pytest.mark.parametrize("page", [*PAGES, *sorted(ROOT.glob("tools/*/*.md"))], ids=lambda page: page.name)
 def test_links_resolve(page):
     assert broken_links(page.read_text("utf-8"), page) == []
 
@@ -152,99 +149,114 @@ def test_extras_and_make_targets_are_real():
     assert targets and targets <= set(re.findall(r"^(\w+):", (ROOT / "Makefile").read_text("utf-8"), re.M))
 
 
-def test_the_readme_runs(cli, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    study = small_study(("binary", "quantitative"))
-    names = dict(zip([*study.traits, *study.covariates], ["diabetes", "bmi", "age", "sex"], strict=True))
-    replace(study, phenotypes=study.phenotypes.rename(columns=names)).write(tmp_path)
-    regions = pd.read_csv("sets.tsv", sep="\t", header=None)
-    regions[1] -= 1
-    regions.to_csv("genes.bed", sep="\t", header=False, index=False)
-    for _, *arguments in command_lines(README.read_text("utf-8")):
-        outcome = cli(*arguments)
-        assert outcome.status == 0, outcome.err
-    for table in ("out/variants.tsv.gz", "out/sets.tsv"):
-        assert read_tsv(table).neg_log_10_p_value.max() > 3
+def test_other_files_name_real_pages():
+    files = [path for top in ("engine", "storage", "tests", "tools", "examples") for path in (ROOT / top).rglob("*.py")]
+    texts = [path.read_text("utf-8") for path in files if path != Path(__file__).resolve()]
+    named = {name for text in texts for name in re.findall(r"docs/([\w-]+\.md)", text)}
+    assert named and named <= {page.name for page in PAGES}
+
+
+def test_the_reference_is_current():
+    generator = runpy.run_path(ROOT / "tools" / "make_reference.py")
+    page = generator["PAGE"].read_text("utf-8")
+    assert page == generator["page"](), "Run `python tools/make_reference.py`."
+    assert set(flags_in(" ".join(set().union(*map(flags_of, COMMANDS.values()))))) <= set(flags_in(page))
+    with pytest.raises(ValueError, match="unexplained"):
+        list(generator["table"]("new.tsv", [generator["Column"]("unexplained")], {}))
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """One for all pages, as a reader has. So the demo is computed once."""
+    return tmp_path_factory.mktemp("manual")
 
 
 @pytest.fixture
-def follow_tutorial(cli, capsys, tmp_path, monkeypatch):
-    """Runs all that follows the download, on a folder of example files. Returns each quotation with the real output."""
+def follow(cli, folder, monkeypatch):
+    """Runs a page's fenced blocks, but for the recipe that needs a cluster."""
+    monkeypatch.chdir(folder)
 
     def shell(code):
-        before, found, command = ("\n" + code).partition("\nbcmap ")
-        printed = subprocess.run(["bash", "-euo", "pipefail", "-c", before], stdout=subprocess.PIPE, check=True).stdout
-        printed = printed.decode()
-        if found:
-            first, *rest = lines_of(command)
-            outcome = cli(*shlex.split(first))
-            assert outcome.status == 0, outcome.err
-            printed += outcome.out + outcome.err + shell("\n".join(rest))
-        return printed
+        script, pipe = ["bash", "-euo", "pipefail", "-c", f"{HAND_OVER}\n{code}"], subprocess.PIPE
+        with subprocess.Popen(script, stdin=pipe, stdout=pipe, text=True) as bash:
+            for line in bash.stdout:
+                if line.startswith("@bcmap "):
+                    outcome = cli(*shlex.split(line)[1:])
+                    assert outcome.status == 0, line + outcome.err
+                    print(file=bash.stdin, flush=True)
+        assert bash.returncode == 0
 
-    def follow(example):
-        monkeypatch.chdir(tmp_path)
-        Path("package", EXAMPLE).parent.mkdir(parents=True)
-        Path("package", EXAMPLE).symlink_to(example)
-        install, download, *steps = blocks(TUTORIAL.read_text("utf-8"))
-        assert "pip install" in install[1] and "apt-get download" in download[1]
-        quotations, printed = [], ""
-        for language, code in steps:
-            if language == "text":
-                quotations.append((code, printed))
-            elif language == "python":
+    def follow(page):
+        for language, code in blocks((ROOT / page).read_text("utf-8")):
+            if language == "sh":
+                shell(code)
+            elif language == "python" and "SLURMCluster" not in code:
                 exec(code, {})
-                printed = capsys.readouterr().out
-            else:
-                printed = shell(code)
-        return quotations
 
     return follow
 
 
-def write_stand_in(folder):
-    """Simulated files with the mice's names, columns and quirks. The planted variant has their top variant's name."""
-    study = small_study(("quantitative", "quantitative"))
-    study.source.write(folder / "study")
-    bim, fam = (pd.read_csv(folder / f"study.{end}", sep=r"\s+", header=None, dtype=str) for end in ("bim", "fam"))
-    bim[0] = bim[0].replace({"1": "17", "X": "19"})
-    bim[3] = np.where(bim.index % 7 == 0, -9, 100_000 * (bim.groupby(0).cumcount() + 1))
-    bim.loc[40, 1] = "rs13459151"
-    traits = study.phenotypes[study.traits]
-    fam[[5, 6, 7, 8, 9, 10]] = np.nan
-    fam[[5, 10]] = ((traits - traits.mean()) / traits.std()).to_numpy()
-    for end, table in (("bim", bim), ("fam", fam)):
-        table.to_csv(folder / f"mouse_hs1940.{end}.gz", sep="\t", header=False, index=False, na_rep="NA")
-    (folder / "mouse_hs1940.bed.gz").write_bytes(gzip.compress((folder / "study.bed").read_bytes()))
+def variants(out):
+    return read_tsv(f"{out}/variants.tsv.gz").set_index("variant_id")
 
 
-def test_the_tutorial_runs_on_a_stand_in(follow_tutorial, tmp_path_factory):
-    example = tmp_path_factory.mktemp("example")
-    write_stand_in(example)
-    follow_tutorial(example)
-    variants = read_tsv("out/variants.tsv.gz").set_index("variant_id")
-    assert variants.neg_log_10_p_value["rs13459151"] > 3
-    assert variants.base_pair_location.min() > 0
-    assert read_tsv("out/sets.tsv").n_variants.sum() > 0.8 * len(variants)
-    conditional = read_tsv("conditional/variants.tsv.gz").set_index("variant_id")
-    assert "collinear" in conditional.note["rs13459151"]
-    exported = pd.read_csv("out/export/high_CD8.regenie.gz", sep=" ", index_col="ID")
-    assert exported.LOG10P["rs13459151"] == pytest.approx(variants.neg_log_10_p_high_CD8["rs13459151"])
+def truth(study):
+    return json.loads(Path(study, "truth.json").read_text())
 
 
-def says(line, quoted):
-    """Whether two lines agree, but for spacing and the last digits of decimals."""
-    ours, theirs = (NUMBER.split(" ".join(text.split())) for text in (line, quoted))
-    return ours[::2] == theirs[::2] and np.allclose(np.double(ours[1::2]), np.double(theirs[1::2]), 0.02, 0.002)
+def finds_what_was_planted(out, study):
+    planted = [variant["id"] for variant in truth(study)["variants"]]
+    return planted and (variants(out).neg_log_10_p_omnibus[planted] > 7.3).all()
 
 
-@pytest.mark.skipif(
-    "BCMAP_TUTORIAL_DATA" not in os.environ and not (MICE / "mouse_hs1940.bed.gz").exists(),
-    reason="needs Debian's gemma-doc, or its example folder in BCMAP_TUTORIAL_DATA",
-)
-def test_the_tutorial_quotes_its_real_output(follow_tutorial):
-    quotations = follow_tutorial(MICE)
-    assert quotations
-    lines = [(quoted, printed) for quotation, printed in quotations for quoted in quotation.splitlines()]
-    wrong = [f"{a!r} is not in:\n{b}" for a, b in lines if not any(says(line, a) for line in b.splitlines())]
-    assert not wrong, "\n".join(wrong)
+def test_the_array_study_and_the_readme(follow):
+    follow("docs/array-study.md")
+    follow("README.md")
+    assert finds_what_was_planted("out", "demo/study")
+    assert "collinear" in variants("conditional").note["snp1453"]
+    assert Path("out/export/diabetes.regenie.gz").is_file()
+
+
+def test_the_biobank(follow):
+    follow("docs/biobank.md")
+    assert finds_what_was_planted("all", "cohort")
+    assert Path("fit/predictor.tsv.gz").is_file()
+
+
+def test_the_exomes(follow):
+    follow("docs/exomes.md")
+    genes = read_tsv("genes/genes.tsv").set_index("gene").neg_log_10_p_value
+    assert genes.idxmax() == truth("exome")["sets"][0]["name"] and genes.max() > 5.6
+
+
+def test_many_traits(follow):
+    follow("docs/many-traits.md")
+    assert finds_what_was_planted("joint", "phenome")
+    assert truth("phenome")["variants"][0]["id"] in set(read_tsv("phewas/hits.tsv").variant_id)
+
+
+def test_new_samples(follow):
+    follow("docs/cloud.md")
+    assert [variants(f"growing/{name}").n.max() for name in ("first", "second")] == [800, 880]
+
+
+def test_other_analyses(follow):
+    follow("docs/other-analyses.md")
+    assert 0.3 < json.loads(Path("reml/heritability.json").read_text())["h2"] < 0.8
+    assert variants("liability").neg_log_10_p_value.idxmax() == "snp1453"
+    assert Path("effect/effect.json").is_file()
+
+
+def test_python(follow):
+    follow("docs/python.md")
+    assert finds_what_was_planted("python", "study")
+
+
+@pytest.mark.skipif(not (MICE / "usr/share/doc/gemma/example").is_dir(), reason="needs Debian's gemma-doc")
+def test_the_mice(follow):
+    Path("package").symlink_to(MICE)
+    follow("docs/coming-from.md")
+    table = read_tsv("mice/variants.tsv.gz")
+    top = table.loc[table.neg_log_10_p_omnibus.idxmax()]
+    assert str(top.chromosome) == "17" and top.neg_log_10_p_CD8 > 7.3 > top.neg_log_10_p_MCH
+    assert table.neg_log_10_p_value[table.base_pair_location == 0].notna().any()

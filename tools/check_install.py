@@ -14,6 +14,11 @@ from pathlib import Path
 CHECKOUT = Path(__file__).resolve().parents[1]
 OUTPUTS = ("variants.tsv.gz", "sets.tsv", "null_model.json", "results.zarr/zarr.json", "report.html", "bcmap.log")
 PIP_OPTIONS = ("--quiet", "--disable-pip-version-check")
+VERSIONS = """
+import importlib.metadata, platform
+libraries = (f"{name} {importlib.metadata.version(name)}" for name in ("numba", "numpy", "zarr"))
+print(f"Python {platform.python_version()}", *libraries, sep=", ")
+"""
 
 
 class CheckError(Exception):
@@ -35,7 +40,7 @@ def wheel(pip: Path, folder: Path) -> object:
 
 
 def check(route: str, folder: Path) -> str:
-    """Install into a new environment below `folder`. Returns what the demo prints."""
+    """Install into a new environment below `folder`. Returns the versions that it got, and what the demo prints."""
     venv.create(folder / "venv", with_pip=True)
     scripts = folder / "venv" / ("Scripts" if os.name == "nt" else "bin")
     requirement = wheel(scripts / "pip", folder) if route == "wheel" else f"git+{CHECKOUT.as_uri()}"
@@ -47,7 +52,7 @@ def check(route: str, folder: Path) -> str:
     findings = run(scripts / "bcmap", "demo", "--out", "demo", folder=folder)
     if absent := [name for name in OUTPUTS if not (folder / "demo" / name).is_file()]:
         raise CheckError(f"The demo did not write {', '.join(absent)}.")
-    return findings
+    return run(scripts / "python", "-c", VERSIONS, folder=folder) + findings
 
 
 def main() -> int:

@@ -1,4 +1,4 @@
-"""Run examples/slurm_array.sh and the Dask recipe of docs/scale.md on a one-node SLURM, and compare with one process.
+"""Run examples/slurm_array.sh and the Dask recipe of docs/biobank.md on a one-node SLURM, beside one process.
 
 Run as root, as `python tools/check_slurm.py`, with Debian's slurmctld, slurmd, slurm-client and munge, and with
 dask-jobqueue. The cluster has its own key and settings in a temporary folder, and listens on loopback only.
@@ -161,7 +161,7 @@ def criteria(folder: Path) -> Iterator[tuple[str, bool]]:
     run(*single, "--covariates", "age,sex", "--min-mac", "20", "--out", "single")
     yield "The merged results are those of one process", agree("gwas/all", "single")
 
-    recipe = re.search(r"### SLURM\n.*?```python\n(.*?)```", (CHECKOUT / "docs" / "scale.md").read_text(), re.S)
+    recipe = re.search(r"### SLURM\n.*?```python\n(.*?)```", (CHECKOUT / "docs" / "biobank.md").read_text(), re.S)
     run(sys.executable, "-c", recipe[1].replace("/project", str(folder)), **DASK_ON_LOOPBACK)
     yield "A Dask worker ran as a job", any("Registered to" in path.read_text() for path in folder.glob("slurm-*.out"))
     run(*single, "--out", "plain")

@@ -1,4 +1,4 @@
-"""Judge the full estimator against the Fisher information and against GEMMA. See docs/null-model.md.
+"""Judge the full estimator against the Fisher information and against GEMMA. tables.md has the results.
 
     python tools/validation/validate_estimator.py [--quick]
 

@@ -1,4 +1,4 @@
-"""Judge `bcmap heritability --method reml` and `he`. See docs/heritability.md.
+"""Judge `bcmap heritability --method reml` and `he`. tables.md has the results.
 
     python tools/validation/validate_heritability.py [--quick]
 

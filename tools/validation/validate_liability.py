@@ -8,7 +8,7 @@ Criteria, with SE the standard error over replicates (and the published one, whe
 
 Table 1.2's linear mixed model has a null mean of 0.918, where REML's equations make it 1, so its causal mean is judged
 after dividing by that. The table's gain over the trend test is that of genotypes scaled by 2f(1 - f), and is judged on
-that scale. docs/liability.md has the evidence. Rows without a target are not judged.
+that scale. tables.md has the evidence. Rows without a target are not judged.
 
 --quick is too small for the published causal means, and judges the rest. --speed times the liability part of a fit.
 """

@@ -1,4 +1,4 @@
-"""Judge sparse MCEM against enumeration and against REML. See docs/sparse-mcem.md.
+"""Judge sparse MCEM against enumeration and against REML. tables.md has the results.
 
     python tools/validation/validate_sparse_mcem.py [--quick | --speed]
 

@@ -3,6 +3,9 @@
 The paper gives C, prevalences and heritabilities, but for the rest only what the simulated data should look like. The
 covariates' shares and directions and the variance of the logit were therefore fitted to its sample correlations, its
 covariate shares and its 30% of Bernoulli variance.
+
+Trait correlations are within 0.08 of those stated, except in the ascertained settings. These state up to 0.7 between a
+binary and the quantitative trait, but a trait with 5% cases cannot exceed 0.47 with a normal one; they reach 0.45.
 """
 
 from math import cos, radians, sin

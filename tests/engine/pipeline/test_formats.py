@@ -1,7 +1,6 @@
 """What earlier runs left stays readable, by bcmap and by the recipe in the manual; newer formats are refused."""
 
 import json
-import re
 import zipfile
 from pathlib import Path
 
@@ -39,7 +38,7 @@ def truth(out):
 
 @pytest.fixture
 def read_genotypes():
-    (recipe,) = re.findall(r"```python\n(.*?)```", (TESTS.parent / "docs" / "formats.md").read_text(), re.DOTALL)
+    recipe = (TESTS.parent / "examples" / "read_store.py").read_text()
     assert "bcmap" not in recipe
     exec(recipe, names := {})
     return names["read_genotypes"]

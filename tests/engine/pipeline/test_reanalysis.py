@@ -1,4 +1,4 @@
-"""The default model after an append, beside a fresh analysis. docs/reanalysis.md states the tolerance."""
+"""The default model after an append, beside a fresh analysis."""
 
 import shutil
 from dataclasses import dataclass, replace
