@@ -3,7 +3,7 @@
     python tools/benchmarks/benchmark_genes.py release FOLDER [--commit 89f4284] [--turns 3]
     python tools/benchmarks/benchmark_genes.py exome [--people 500000] [--genes 200]
 
-`release` takes a FOLDER that biobank.py and genes.py of ../shared/biobank have filled. In turns, it times this code
+`release` takes a FOLDER that tools/validation/make_biobank.py has filled. In turns, it times this code
 with two masks and two cut-offs, and an earlier commit with two masks at 1%. No median ratio may be over 1.
 
 `exome` scans genes of about 700 variants, half of them singletons, and one of ten times as many, under three masks and

@@ -3,8 +3,8 @@
     BIOBANK=FOLDER python tools/benchmarks/benchmark_predictor.py [products] [biobank] [bolt] [linear] [scale]
 
 `products` times the two kernels; NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx,+avx2,+fma holds them to AVX2.
-`biobank` and `bolt` need the cohort of ../shared/biobank/biobank.py. `bolt` needs Debian's bolt-lmm, which it stops
-once it has taken 120 times the predictor's time. `scale` needs 6 GB of disk.
+`biobank` and `bolt` need the cohort of tools/validation/make_biobank.py. `bolt` needs Debian's bolt-lmm, which it
+stops once it has taken 120 times the predictor's time. `scale` needs 6 GB of disk.
 """
 
 import contextlib

@@ -2,7 +2,7 @@
 
     python tools/benchmarks/benchmark_sequence.py [sequence] [fixed] [--avx2] [--keep DIR]
 
-`sequence` needs plink2 and 9 GB of disk. It scans five copies of the variants of `../shared/biobank`, whose files it
+`sequence` needs plink2 and 9 GB of disk. It scans five copies of the variants of make_biobank.py, whose files it
 makes unless the variable BIOBANK names a folder that has them.
 """
 
@@ -17,7 +17,7 @@ import pandas as pd
 from timing import ROOT, THREADS, reference_study, run_parts, unpacked
 
 from tools.commands import BCMAP, command
-from tools.reporting import SHARED, print_table
+from tools.reporting import print_table
 
 COPIES, TRAITS, EARLIER = 5, "height,ldl,crp", "89f4284"
 
@@ -44,7 +44,7 @@ def prepare(folder: Path) -> None:
     biobank = Path(os.environ.get("BIOBANK", folder / "biobank")).absolute()
     if not (biobank / "pheno.tsv").exists():
         biobank.mkdir(exist_ok=True)
-        command([sys.executable, SHARED / "biobank" / "biobank.py", biobank], folder)
+        command([sys.executable, ROOT / "tools" / "validation" / "make_biobank.py", biobank], folder)
     write_copies(biobank, folder)
     shutil.copy(biobank / "pheno.tsv", folder)
     model = ["--genotypes", biobank / "array.bed", "--pheno", "pheno.tsv", "--traits", TRAITS]

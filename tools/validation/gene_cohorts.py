@@ -1,4 +1,4 @@
-"""Cohorts with genes to plant effects in: that of ../shared/biobank, and a small one that needs no files."""
+"""Cohorts with genes to plant effects in: that of make_biobank.py, and a small one that needs no files."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path

@@ -1,11 +1,11 @@
-"""The gene tests' power at 2.5e-6 and their effect sizes, on the cohort of ../shared/biobank/biobank.py.
+"""The gene tests' power at 2.5e-6 and their effect sizes, on the cohort of make_biobank.py.
 
     python tools/validation/validate_gene_power.py FOLDER [one] [mixed] [three] [effects] [--replicates 3]
     python tools/validation/validate_gene_power.py --quick
 
 Every sixth gene of chromosomes 1 to 8 has effects. The masks are loss of function, and that with missense variants.
 
-`one` has the genes and trait of that folder's genes.py, and must find the 117 of 160 that regenie does. `mixed` gives
+`one` has that cohort's own genes and trait, and must find the 117 of 160 that regenie does. `mixed` gives
 the variants random signs, and must find as many as the kernel test at 1% with Bonferroni over the masks. In `three`
 each gene acts on a binary and two quantitative traits: the joint and the recommended p-value must each find more than
 the best trait's. No part may find over 2 genes on chromosomes 9 and 10.

@@ -1,4 +1,4 @@
-"""The LOCO predictor's power, type I error and effect sizes, on the cohort of ../shared/biobank/biobank.py.
+"""The LOCO predictor's power, type I error and effect sizes, on the cohort of make_biobank.py.
 
     python tools/validation/validate_predictor.py FOLDER [power] [drawn] [split] [sharing] [--replicates 8]
 
