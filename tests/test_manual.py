@@ -237,7 +237,7 @@ def test_many_traits(follow):
 
 def test_new_samples(follow):
     follow("docs/cloud.md")
-    assert [variants(f"growing/{name}").n.max() for name in ("first", "second")] == [800, 880]
+    assert [variants(f"growing/{name}").n.max() for name in ("first", "second")] == [400, 440]
 
 
 def test_other_analyses(follow):
