@@ -19,6 +19,7 @@ import pytest
 import typer
 
 from bcmap.cli.commands import app
+from bcmap.simulation import demo_study
 from tests.support.studies import read_tsv
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -167,8 +168,10 @@ def test_the_reference_is_current():
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    """One for all pages, as a reader has. So the demo is computed once."""
-    return tmp_path_factory.mktemp("manual")
+    """One for all pages, as a reader has, with the study that `bcmap demo` leaves. That command has its own test."""
+    folder = tmp_path_factory.mktemp("manual")
+    demo_study().write(folder / "demo" / "study")
+    return folder
 
 
 @pytest.fixture
@@ -181,8 +184,9 @@ def follow(cli, folder, monkeypatch):
         with subprocess.Popen(script, stdin=pipe, stdout=pipe, text=True) as bash:
             for line in bash.stdout:
                 if line.startswith("@bcmap "):
-                    outcome = cli(*shlex.split(line)[1:])
-                    assert outcome.status == 0, line + outcome.err
+                    if (arguments := shlex.split(line)[1:]) != ["demo", "--out", "demo"]:
+                        outcome = cli(*arguments)
+                        assert outcome.status == 0, line + outcome.err
                     print(file=bash.stdin, flush=True)
         assert bash.returncode == 0
 
