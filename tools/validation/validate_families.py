@@ -270,9 +270,13 @@ def scanned(design: Design, count: int, fits: int, flat: bool) -> np.ndarray:
 
 
 def _recovery(design: Design) -> tuple[float, float]:
-    """With enough replicates for a standard error of 2% in the mean."""
+    """With enough replicates for a standard error of 2% in the mean.
+
+    Where nearly everyone has an event, much of an estimate's error is common to the variants of one trait.
+    """
     carriers = 2 * design.frequency * design.n_affected * min(np.exp(design.effect), 1)
-    beta, error, _ = scanned(design, int(np.clip(2500 / design.effect**2 / carriers, 300, 2000)) // 2, 2, False)
+    fits = 10 if design.n_affected > 0.9 * N else 2
+    beta, error, _ = scanned(design, int(np.clip(2500 / design.effect**2 / carriers, 300, 2000)) // fits, fits, False)
     return beta.mean() / design.effect, np.mean(np.abs(beta - design.effect) < 1.96 * error)
 
 

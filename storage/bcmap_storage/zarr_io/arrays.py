@@ -347,7 +347,7 @@ def group_attributes(location: Location) -> dict[str, Any]:
 def save_arrays(location: Location, arrays: Mapping[str, np.ndarray], attributes: Mapping[str, Any]) -> None:
     """Store arrays of at least one dimension as a group."""
     writes = [
-        partial(write_array, location / name, values, tuple(f"{name}_{axis}" for axis in range(values.ndim)))
+        partial(write_chunks, location / name, values, tuple(f"{name}_{axis}" for axis in range(values.ndim)))
         for name, values in arrays.items()
     ]
     members = dict(zip(arrays, write_together(writes, remote=location.is_remote), strict=True))
