@@ -1,8 +1,8 @@
 """Zarr 3 groups and arrays.
 
-zarr-python writes whole arrays. `Array` handles single chunks itself for the hot paths (shards, and the chunks of
-variants and results that each task writes) and for reading, where zarr-python's event loop and copies cost several
-times as much: see `tools/benchmarks/benchmark_zarr.py`. An absent chunk is an error here, not a run of fill values.
+zarr-python writes tables and the GRM. `Array` handles single chunks itself for the hot paths (shards, models, and the
+chunks of variants and results that each task writes) and for reading, where zarr-python's event loop and copies cost
+several times as much: see `tools/benchmarks/benchmark_zarr.py`. An absent chunk is an error, not a run of fill values.
 """
 
 import json

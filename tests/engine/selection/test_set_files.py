@@ -92,7 +92,7 @@ def test_missing_and_repeated_ids_are_never_used_silently(resolve, table, caplog
     assert resolve(sets="1 1 999 A\n", extract="twin\n.\nrs1\n")[0].rows.tolist() == [0, 2, 3]
     assert "such as 'twin', each fit several genotyped variants, which are all scanned" in caplog.text
     assert "1 of its 3 variants are not genotyped, such as '.'" in caplog.text
-    assert named_variants(table, ["1:300:A:T", "1:200", "rs2"]).tolist() == [3, 1, 6]
+    assert named_variants(table, ["1:300:A:T", "1:200", "rs2"]) == [3, 1, 6]
 
 
 def test_little_overlap_is_warned_of_and_none_is_refused(resolve, caplog):

@@ -119,7 +119,7 @@ def test_an_earlier_study_is_replaced_only_when_asked(cli, tmp_path):
         ("--prevalence 5%", "--prevalence takes numbers separated by commas, not '5%'"),
         ("--heritability 0.1,0.2", "--heritability must be one number or one for each of 3 traits"),
         ("--frequencies 0.4,0.1", "The upper end of --frequencies must be"),
-        ("--trait-kinds binary,ordinal", "Each of --trait-kinds must be one of binary, quantitative"),
+        ("--trait-kinds binary,count", "Each of --trait-kinds must be one of binary, quantitative"),
         ("--preset logistic", "must be one of logistic-1, logistic-2"),
         ("--preset logistic-1 --trait-kinds binary", "A preset has three traits"),
         ("--controls 5", "--controls needs --cases"),

@@ -22,6 +22,8 @@ from bcmap.simulation import (
 )
 from bcmap.simulation.genotypes import SimulatedGenotypes
 from bcmap.simulation.pedigree import simulate_pedigree
+from bcmap.traits.ordinal import ProportionalOdds
+from bcmap.traits.survival import PartialLikelihood
 from bcmap_storage.errors import InputError
 from bcmap_storage.genotypes.calls import from_float, to_float
 
@@ -196,7 +198,7 @@ def test_the_demos_planted_effects_stand_out(seed):
     ("settings", "cause"),
     [
         ({"kinds": "binary"}, "list or a tuple"),
-        ({"kinds": ["ordinal"]}, "binary, quantitative"),
+        ({"kinds": ["count"]}, "binary, quantitative"),
         ({"names": ["a", "a", "b"]}, "no other column"),
         ({"prevalence": 0}, "prevalence"),
         ({"heritability": (0.5, 0.5)}, "each of 3 traits"),
@@ -218,3 +220,19 @@ def test_bad_settings_name_the_cause(settings, cause):
 def test_rare_variants_alone_cannot_carry_the_polygenic_effect():
     with pytest.raises(InputError, match="polygenic='pedigree'"):
         simulate_study(Population(n_populations=1), Genome(n_variants=100, maf=0.002))
+
+
+def test_survival_and_ordinal_traits_follow_their_models():
+    traits = Traits(kinds=("survival", "ordinal"), prevalence=0.3, levels=(5, 3, 2), logit_variance=1, missing_rate=0.1)
+    study = simulate_study(Population(n_samples=8000, family_share=0), Genome(n_variants=50), traits)
+    draw = TraitSimulator(study.genotypes, traits).draw(1)
+    times, levels = (
+        draw.phenotypes[["trait1_time", "trait1_event", "trait1_entry"]].dropna(),
+        draw.phenotypes["trait2"].dropna(),
+    )
+    assert traits.definitions == {"survival": ["trait1=trait1_time:trait1_event:trait1_entry"], "ordinal": ["trait2"]}
+    assert (len(times), times["trait1_event"].mean()) == pytest.approx((7200, 0.3), rel=0.05)
+    np.testing.assert_allclose(levels.value_counts(normalize=True), [0.5, 0.3, 0.2], atol=0.01)
+    cox = PartialLikelihood(np.column_stack([times, np.zeros(len(times))])).maximise(draw.latent[times.index, :1])
+    odds = ProportionalOdds(levels.to_numpy()).maximise(draw.latent[levels.index, 1:])
+    np.testing.assert_allclose([cox[0], odds[0]], 1, atol=0.08)
