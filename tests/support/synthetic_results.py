@@ -5,10 +5,11 @@ from pathlib import Path
 import numpy as np
 from scipy.special import log_ndtr
 
+from bcmap.results.each import TiledArray
 from bcmap.results.schema import variant_fields
 from bcmap.tails.distributions import log_chi2_tail, neg_log_10
 from bcmap_storage.locations import locate
-from bcmap_storage.zarr_io.arrays import TEXT, Array, group_attributes, write_group
+from bcmap_storage.zarr_io.arrays import TEXT, Array, group_attributes, read_json, write_chunks, write_group, write_json
 
 CHUNK = 16384
 _SPACING = 280
@@ -96,3 +97,39 @@ def replace_results(out: Path, n_variants: int, *, shuffled: bool) -> None:
     for array in arrays.values():
         array.write_metadata()
     write_group(root, group_attributes(root) | {"methods": {"asymptotic": n_variants}, "notes": {}}, arrays)
+
+
+def as_each(out: Path, n_traits: int, width: int = 50) -> None:
+    """Turn those results into --each's. Each trait has one peak in a million variants, and is null elsewhere."""
+    root, rng, model = (
+        locate(out) / "results.zarr",
+        np.random.default_rng(1),
+        read_json(locate(out) / "null_model.json"),
+    )
+    size, names = Array.open(root / "n").shape[0], ("neg_log_10_p_trait", "beta", "standard_error")
+    tiled = [TiledArray(root / name, (size, n_traits), "float32", CHUNK, ("variant", "trait"), width) for name in names]
+    peaks, heights = rng.integers(min(size, 10**6), size=n_traits), rng.uniform(5, 20, n_traits)
+    null = rng.standard_normal((8 * CHUNK, width), np.float32)
+    depths, error = neg_log_10(log_ndtr(-np.abs(null)) + np.log(2)), rng.uniform(0.01, 0.1, (CHUNK, width))
+    hits, strongest = np.zeros(n_traits, int), np.zeros(n_traits)
+    for chunk, batch in np.ndindex(tiled[0].n_chunks, n_traits // width):
+        drawn, own = rng.integers(len(null), size=CHUNK), slice(batch * width, (batch + 1) * width)
+        z, values, rows = null[drawn], depths[drawn], chunk * CHUNK + np.arange(CHUNK)
+        near = np.nonzero((gaps := np.abs(rows[:, None] % 10**6 - peaks[own])) < 500)
+        z[near] += np.exp(-gaps[near] / 100) * rng.random(len(near[0])) * heights[own][near[1]]
+        values[near] = neg_log_10(log_ndtr(-np.abs(z[near])) + np.log(2))
+        hits[own] += np.sum(values[rows < size] > 7.3, axis=0)
+        strongest[own] = np.maximum(strongest[own], values[rows < size].max(axis=0))
+        for array, one in zip(tiled, (values, z * error, error), strict=True):
+            array.of_batch(batch).write_chunk(chunk, one)
+    for array in tiled:
+        array.write_metadata()
+    (root / "effect_allele_frequency_trait" / "zarr.json").delete()
+    traits = [f"trait_{a}" for a in range(n_traits)]
+    found = {"tested": np.full(n_traits, size), "lambda": np.ones(n_traits), "hits": hits, "strongest_hit": strongest}
+    for name, one in {"trait": np.array(traits, object), **{f"trait_{n}": one for n, one in found.items()}}.items():
+        write_chunks(root / name, one, ("trait",))
+    write_group(root, group_attributes(root) | {"each": True})
+    model |= {key: model[key][:1] * n_traits for key in ("trait_types", "n_per_trait", "cases", "heritability")}
+    model |= {"traits": traits, "trait_warnings": [[]] * n_traits, "skipped": {}}
+    write_json(locate(out) / "null_model.json", model)

@@ -11,8 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from bcmap.report.canvas import GREY, INK
-
+INK, GREY = "#1f2933", "#7b8794"
 _EXPOSURE, _OUTCOME, _POINTS = "#24507f", "#c2410c", "#52606d"
 _NAMED, _LONGEST_NAME = 25, 32
 

@@ -12,7 +12,7 @@ from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
 from bcmap.association.omnibus import OMNIBUS
 from bcmap.exports.source import Source
-from bcmap.report.loci import SUGGESTIVE
+from bcmap.report.peaks import SUGGESTIVE
 from bcmap.results.schema import GENES, SETS
 from bcmap_storage.zarr_io.arrays import Array
 

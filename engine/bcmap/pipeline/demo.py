@@ -6,7 +6,7 @@ import math
 from bcmap.errors import AnalysisError, InputError
 from bcmap.options import Model, Path, Resources, Tests
 from bcmap.pipeline.commands import run_command
-from bcmap.report.loci import GENOME_WIDE
+from bcmap.report.peaks import GENOME_WIDE
 from bcmap.results.folder import OutputFolder
 from bcmap.simulation import demo_study
 from bcmap_storage.locations import locate

@@ -1,17 +1,17 @@
 """The distribution of the test statistics, gathered in fixed memory: QQ points and inflation."""
 
 from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import chdtri
 
-from bcmap.report.loci import GENOME_WIDE
+from bcmap.report.peaks import GENOME_WIDE
 
 FREQUENCY_CLASSES = ("MAF ≥ 5%", "1% ≤ MAF < 5%", "MAF < 1%")
 LARGEST = 1e9  # A larger -log10 p, infinity included, is counted and drawn as this.
 _EXACT = 1000
 _BINS_PER_UNIT = 4096
-_N_BINS = int(np.log1p(LARGEST) * _BINS_PER_UNIT) + 1
 
 
 def frequency_class(frequency: np.ndarray) -> np.ndarray:
@@ -26,18 +26,32 @@ class Distribution:
     def __init__(self) -> None:
         self.n = self.n_significant = 0
         self._largest = np.empty(0)
-        self._histogram = np.zeros(_N_BINS, np.int64)
+        self._histogram = np.zeros(0, np.int64)
         self._ratio_sum = 0.0
         self._degrees: Counter[int] = Counter()
 
+    @classmethod
+    def pooled(cls, parts: Sequence["Distribution"]) -> "Distribution":
+        whole = cls()
+        for part in parts:
+            whole._count(part._histogram, part._largest, part.n_significant)
+            whole._ratio_sum += part._ratio_sum
+            whole._degrees += part._degrees
+        return whole
+
     def add(self, values: np.ndarray) -> None:
         """Count tested variants, whose `values` lie in [0, `LARGEST`]."""
-        self.n += len(values)
-        self.n_significant += int(np.sum(values > GENOME_WIDE))
         counts = np.bincount((np.log1p(values) * _BINS_PER_UNIT).astype(np.int64))
-        self._histogram[: len(counts)] += counts
         contenders = values[values > self._largest[-1]] if len(self._largest) == _EXACT else values
-        self._largest = np.sort(np.concatenate([self._largest, contenders]))[::-1][:_EXACT]
+        self._count(counts, contenders, int(np.count_nonzero(values > GENOME_WIDE)))
+
+    def _count(self, counts: np.ndarray, contenders: np.ndarray, n_significant: int) -> None:
+        self.n += int(counts.sum())
+        self.n_significant += n_significant
+        if len(counts) > len(self._histogram):
+            self._histogram = np.pad(self._histogram, (0, len(counts) - len(self._histogram)))
+        self._histogram[: len(counts)] += counts
+        self._largest = np.sort(np.concatenate([self._largest, contenders]))[::-1][:_EXACT].copy()
 
     def add_statistics(self, chi2: np.ndarray, df: np.ndarray) -> None:
         """Without any, the tests are taken to have one degree of freedom."""
@@ -56,11 +70,6 @@ class Distribution:
         exact = ranks <= len(self._largest)
         values[exact] = self._largest[ranks[exact] - 1]
         return values
-
-    def plotted_ranks(self) -> np.ndarray:
-        """Every rank in the tail, and enough of the others that their points touch."""
-        spaced = np.geomspace(1, self.n, 1500).round().astype(np.int64)
-        return np.union1d(np.arange(1, min(self.n, 200) + 1), spaced)
 
     @property
     def mean_chi2_per_df(self) -> float:

@@ -1,133 +1,57 @@
-"""The sections on the scan: plots, loci, sets and calibration."""
-
-import numpy as np
+"""The sections on the scan: plots, sets and calibration."""
 
 from bcmap.association.sets.jasper import JasperSetTest
-from bcmap.report import figures
-from bcmap.report.genome import HeightScale
-from bcmap.report.loci import GENOME_WIDE, LISTED, MERGE_DISTANCE, SUGGESTIVE, Locus
 from bcmap.report.markup import (
     Html,
-    aside,
     caption,
     columns,
     counted,
-    estimate,
-    image,
+    findable,
     join,
     number,
     p_value,
     panel,
+    plot,
     shortened,
     table,
     tag,
 )
-from bcmap.report.summary import Lead, SetSummary, VariantSummary
+from bcmap.report.peaks import GENOME_WIDE, SUGGESTIVE
+from bcmap.report.plots import KNEE
+from bcmap.report.summary import MOST_PLOTTED, SetSummary, VariantSummary
 
-_TRAITS_IN_VIEW = 4
-_NEAR = 5_000_000
-COMPRESSED = f" The axis is logarithmic in the shaded part, above {HeightScale.knee:g}."
+_MOST_TABS = 8
+COMPRESSED = f" Where the top of a plot is shaded, above {KNEE:g}, its axis is logarithmic."
+
+
+def _chooser(variants: VariantSummary) -> Html:
+    """Of the test that the Manhattan and QQ plots show."""
+    names = [track.name for track in variants.tracks]
+    if len(names) == 1 and not variants.each:
+        return join()
+    if len(names) <= _MOST_TABS:
+        tabs = (tag("button", shortened(name, 24), data_track=index) for index, name in enumerate(names))
+        return tag("div", *tabs, class_="chooser tabs")
+    options = (tag("option", name[:60], value=index) for index, name in enumerate(names))
+    return tag("label", "Show ", tag("select", *options), class_="chooser")
 
 
 def manhattan_section(variants: VariantSummary) -> Html:
-    test = "The omnibus of the joint test and each trait's own. " if variants.by_omnibus else "The joint test. "
-    leads = [(locus.x, locus.value, str(rank)) for rank, locus in enumerate(variants.loci, 1)]
+    plots = plot("manhattan", "track-0", id="track-plot"), plot("qq", "track-0", data_panel=0)
+    compressed = any(track.manhattan.values[:1].sum() > 2 * KNEE for track in variants.tracks)
     return join(
-        image(figures.manhattan_plot(variants.manhattan, leads, GENOME_WIDE, SUGGESTIVE), "Manhattan plot of variants"),
+        _chooser(variants),
+        tag("div", *plots, class_="overview"),
         caption(
-            test if len(variants.traits) > 1 else "",
+            "The omnibus combines the joint test and each trait's own. " * variants.by_omnibus,
+            f"The {MOST_PLOTTED} traits with the strongest hits have plots. " * (len(variants.traits) > MOST_PLOTTED),
             "Dashed line: genome-wide significance, p = ",
             p_value(GENOME_WIDE),
             ". Dotted line: p = ",
             p_value(SUGGESTIVE),
-            ". Numbers refer to the loci below.",
-            COMPRESSED if variants.manhattan.scale.compressed else "",
+            ". Numbers refer to the loci below. Point at a strong variant for its name, and click it for its locus.",
+            COMPRESSED * compressed,
         ),
-    )
-
-
-def effects_header(title: str) -> Html:
-    cells = tag("span", "z", class_="c"), tag("span", "Effect (SE)", class_="r"), tag("span", "p", class_="r")
-    return tag("div", tag("span", title), *cells, class_="effect")
-
-
-def effects(traits: list[str], beta: np.ndarray, standard_error: np.ndarray, neg_log_10_p: np.ndarray) -> Html:
-    """A line a trait, strongest first, with a bar for its z-score."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        z = np.nan_to_num(beta / standard_error, nan=0, posinf=0, neginf=0)
-    order = np.lexsort((-np.abs(z), -np.nan_to_num(neg_log_10_p, nan=-1)))
-    widths = 50 * np.abs(z) / max(np.abs(z).max(), 6)
-    lines = []
-    for index in order:
-        bar = tag("i", class_="up" if z[index] > 0 else "down", style=f"width:{widths[index]:.0f}%")
-        evident = neg_log_10_p[index] > -np.log10(0.05 / len(traits))
-        lines.append(
-            tag(
-                "div",
-                tag("span", traits[index], title=traits[index], class_="name"),
-                tag("span", bar, class_="z", title=f"z = {z[index]:.1f}"),
-                tag("span", estimate(beta[index], standard_error[index]), class_="r"),
-                tag("span", p_value(neg_log_10_p[index]), class_="r"),
-                class_="effect" if evident else "effect faint",
-            )
-        )
-    shown, rest = lines[:_TRAITS_IN_VIEW], lines[_TRAITS_IN_VIEW:]
-    return join(*shown, tag("details", tag("summary", counted(len(rest), "more trait")), *rest) if rest else "")
-
-
-def _stronger_neighbour(locus: Locus, stronger: list[Locus]) -> str:
-    """Where linkage disequilibrium reaches far, one signal fills the table, and the reader should see that."""
-    for rank, other in enumerate(stronger, 1):
-        gap = max(locus.start - other.end, other.start - locus.end)
-        if other.contig == locus.contig and min(locus.start, other.start) > 0 and gap <= _NEAR:
-            return f"{gap / 1e6:.1f} Mb from locus {rank}"
-    return ""
-
-
-def _locus_row(rank: int, lead: Lead, variants: VariantSummary) -> list[object]:
-    line, locus = tag("br"), variants.loci[rank - 1]
-    span = locus.end - locus.start
-    extent = f"{span / 1000:,.0f} kb" if span >= 1000 else f"{span} bp"
-    p, joint = tag("b", p_value(locus.value), title=f"n = {lead.n:,}"), p_value(lead.neg_log_10_p_value)
-    return [
-        tag("span", rank, class_="rank hit" if locus.value > GENOME_WIDE else "rank"),
-        join(
-            aside("no ID") if lead.variant_id in ("", ".") else tag("b", shortened(lead.variant_id, 24)),
-            line,
-            aside(shortened(lead.chromosome, 16), f":{lead.base_pair_location:,}"),
-            line,
-            aside(_stronger_neighbour(locus, variants.loci[: rank - 1])),
-        ),
-        join(
-            shortened(lead.effect_allele, 6),
-            " / ",
-            shortened(lead.other_allele, 6),
-            line,
-            aside(f"EAF {number(lead.effect_allele_frequency)}"),
-        ),
-        join(f"{locus.n_variants:,}", line, aside(extent if locus.n_variants > 1 else "")),
-        *([p] if variants.by_omnibus else []),
-        join(joint if variants.by_omnibus else p, line, aside(lead.method)),
-        effects(variants.traits, lead.beta, lead.standard_error, lead.neg_log_10_p_trait),
-    ]
-
-
-def loci_section(variants: VariantSummary) -> Html:
-    rows = [_locus_row(rank, lead, variants) for rank, lead in enumerate(variants.leads, 1)]
-    tests = ["Omnibus p"] * variants.by_omnibus + ["Joint p" if len(variants.traits) > 1 else "p"]
-    header = ["", "Lead variant", "Effect / other", "Variants", *tests, effects_header("Each trait alone")]
-    return join(
-        caption(
-            "No variant is even suggestive; these are the strongest. " if variants.locus_threshold < SUGGESTIVE else "",
-            "Variants with p ≤ ",
-            p_value(variants.locus_threshold),
-            f" form one locus while the gaps between them are at most {MERGE_DISTANCE // 1000} kb; linkage "
-            f"disequilibrium is not used, so neighbouring loci may be one signal. Up to {LISTED} are listed, with a "
-            "filled number if genome-wide significant. Effects are per copy of the effect allele: the log odds "
-            "ratio of a binary or ordinal trait, the log hazard ratio of a survival trait, or the change in a "
-            "quantitative one. A trait is grey unless its own p is below 0.05 over the number of traits.",
-        ),
-        table(header, rows, "lllr" + "r" * len(tests) + "l"),
     )
 
 
@@ -138,7 +62,7 @@ def sets_section(sets: SetSummary) -> Html:
     rows = [
         [
             tag("span", row + 1, class_="rank hit" if value > sets.threshold else "rank"),
-            tag("b", shortened(top["set"][row], 50)),
+            findable("set", top["set"][row], 50),
             f"{top['n_variants'][row]:,}",
             tag("b", p_value(value)),
             *(p_value(top[name][row]) for name in others),
@@ -156,39 +80,45 @@ def sets_section(sets: SetSummary) -> Html:
 
 
 def calibration_section(variants: VariantSummary) -> Html:
-    classes = variants.by_frequency
-    rows = [
-        [name, f"{group.n:,}", number(group.mean_chi2_per_df, ".3f"), number(group.genomic_lambda, ".3f")]
-        for name, group in {"All": variants.overall, **(classes if len(classes) > 1 else {})}.items()
-    ]
-    panels = {f"{name}  ({counted(group.n, 'variant')})": {"": group} for name, group in classes.items()}
-    plot = image(figures.qq_plot(panels), "QQ plots by minor allele frequency", len(classes) / figures.QQ_COLUMNS)
+    most = max(len(track.by_frequency) for track in variants.tracks)
+    panels = (plot("qq", "track-0", data_panel=1 + index) for index in range(most))
     band = caption(
         "The band is simultaneous: with independent variants and no association, all points of a panel stay inside it "
         "in 95% of studies. Linkage disequilibrium and true signals both carry points outside. Departure in the rare "
         "classes alone suggests too few carriers for the test.",
-        COMPRESSED if variants.manhattan.scale.compressed else "",
     )
-    inflation = panel(
+    tables = "" if variants.each else columns(_inflation(variants), _each_trait(variants))
+    return join(_chooser(variants), tag("div", *panels, class_="panels"), band, tables)
+
+
+def _inflation(variants: VariantSummary) -> Html:
+    overall, classes = variants.headline.overall, variants.headline.by_frequency
+    rows = [
+        [name, f"{group.n:,}", number(group.mean_chi2_per_df, ".3f"), number(group.genomic_lambda, ".3f")]
+        for name, group in {"All": overall, **(classes if len(classes) > 1 else {})}.items()
+    ]
+    return panel(
         "Inflation",
         table(["Variants", "Tested", "Mean χ² / df", "λ"], rows, "lrrr"),
         caption(
             "Both are near 1 without association. The mean is that of the joint test's asymptotic statistic. λ is the "
             f"χ² that has the median {'omnibus' if variants.by_omnibus else 'reported'} p-value over its null median, "
-            f"on {counted(variants.overall.usual_df, 'degree')} of freedom.",
+            f"on {counted(overall.usual_df, 'degree')} of freedom.",
         ),
     )
-    if len(classes) == 1:
-        return columns(tag("div", plot, band), tag("div", inflation, _each_trait(variants)))
-    return join(plot, band, columns(inflation, _each_trait(variants)))
 
 
 def _each_trait(variants: VariantSummary) -> Html:
     """Shows which trait an inflation comes from."""
-    if len(variants.traits) == 1:
-        return join()
     rows = [
-        [shortened(trait, 30), f"{own.n:,}", f"{own.n_significant:,}", number(own.genomic_lambda, ".3f")]
-        for trait, own in zip(variants.traits, variants.by_trait, strict=True)
+        [
+            tag("button", shortened(track.name, 30), data_track=index),
+            f"{track.overall.n:,}",
+            f"{track.overall.n_significant:,}",
+            number(track.overall.genomic_lambda, ".3f"),
+        ]
+        for index, track in enumerate(variants.tracks)
+        if track.trait is not None
     ]
-    return panel("Each trait alone", table(["Trait", "Tested", join("p < ", p_value(GENOME_WIDE)), "λ"], rows, "lrrr"))
+    header = ["Trait", "Tested", join("p < ", p_value(GENOME_WIDE)), "λ"]
+    return panel("Each trait alone", table(header, rows, "lrrr", tall=True)) if rows else join()

@@ -16,7 +16,7 @@ def _flow(title: str, steps: Sequence[tuple[object, int]], *more: object) -> Htm
         [step, f"{before - count:,}" if before > count else "", f"{count:,}", meter(count / max(1, *counts))]
         for (step, count), before in zip(steps, [0, *counts], strict=False)
     ]
-    return panel(title, table(["Step", "Removed", "Remaining", ""], rows, "lrrl"), *more)
+    return panel(title, table(["Step", "Removed", "Remaining", ""], rows, "lrrl", sortable=False), *more)
 
 
 def _filtered(total: int, reasons: Mapping[str, int]) -> list[tuple[object, int]]:

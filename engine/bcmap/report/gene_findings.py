@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from bcmap.report import figures
-from bcmap.report.findings import COMPRESSED, effects, effects_header
-from bcmap.report.genes import GeneSummary, TopGene
-from bcmap.report.markup import Html, aside, caption, counted, image, join, p_value, shortened, table, tag
+from bcmap.report.effects import effects, effects_header
+from bcmap.report.findings import COMPRESSED
+from bcmap.report.genes import GeneSummary, TopGene, cutoff_name
+from bcmap.report.markup import Html, aside, caption, counted, findable, join, p_value, plot, shortened, table, tag
+from bcmap.report.plots import KNEE
 
-
-def _cutoff(cutoff: str) -> str:
-    return {"": "", "singleton": "singletons"}.get(cutoff, f"MAF ≤ {cutoff}")
+_TRAITS_IN_VIEW = 4
 
 
 def _gene_row(rank: int, gene: TopGene, threshold: float, traits: list[str]) -> list[object]:
@@ -19,49 +18,43 @@ def _gene_row(rank: int, gene: TopGene, threshold: float, traits: list[str]) -> 
     return [
         tag("span", rank, class_="rank hit" if gene.value > threshold else "rank"),
         join(
-            tag("b", shortened(gene.name, 20)),
+            findable("gene", gene.name, 20),
             line,
             aside(shortened(gene.chromosome, 16), f":{gene.base_pair_location:,}"),
         ),
         tag("b", p_value(gene.value)),
-        join(shortened(gene.best_mask or "all variants", 20), line, aside(_cutoff(gene.best_maf_cutoff))),
+        join(shortened(gene.best_mask or "all variants", 20), line, aside(cutoff_name(gene.best_maf_cutoff))),
         join(gene.best_test, line, aside(shortened(gene.best_trait or together, 16))),
         join(
-            f"{gene.carriers:,.0f}",
+            tag("span", f"{gene.carriers:,.0f}", data_key=gene.carriers),
             aside(f" ({counted(round(cases), 'case')})") if has_cases else "",
             line,
             aside(counted(gene.n_variants, "variant")),
         ),
-        effects(traits, gene.beta, gene.standard_error, gene.neg_log_10_p_burden_trait),
+        effects(traits, gene.beta, gene.standard_error, gene.neg_log_10_p_burden_trait, _TRAITS_IN_VIEW, len(traits)),
     ]
 
 
 def genes_section(genes: GeneSummary, traits: list[str]) -> Html:
-    leads = [(gene.x, gene.value, gene.name) for gene in genes.top]
     rows = [_gene_row(rank, gene, genes.threshold, traits) for rank, gene in enumerate(genes.top, 1)]
     return join(
-        image(figures.manhattan_plot(genes.manhattan, leads, genes.threshold), "Manhattan plot of genes"),
+        plot("manhattan", "genes"),
         caption(
             f"One p-value for each of {counted(genes.n_tested, 'tested gene')}, over its masks, cut-offs, tests and "
             "traits. The dashed line and a filled number mark significance, p < ",
             p_value(genes.threshold),
             ".",
-            COMPRESSED if genes.manhattan.scale.compressed else "",
+            COMPRESSED if genes.top[0].value > 2 * KNEE else "",
             " The table gives the mask and test that drive each gene, with that mask's carriers and burden effects.",
         ),
-        table(["", "Gene", "p", "Mask", "Test", "Carriers", effects_header("Burden")], rows, "llrllrl"),
+        table(["", "Gene", "p", "Mask", "Test", "Carriers", effects_header("Burden")], rows, "llrllrl", tall=True),
     )
 
 
 def masks_section(genes: GeneSummary) -> Html:
-    panels = {
-        f"{mask or 'All variants'}  ({counted(sum(one.n for one in series.values()), 'set')})": {
-            _cutoff(cutoff): one for cutoff, one in series.items()
-        }
-        for mask, series in genes.by_mask.items()
-    }
+    panels = (plot("qq", "masks", data_panel=index) for index in range(len(genes.by_mask)))
     return join(
-        image(figures.qq_plot(panels), "QQ plots of sets by mask", min(len(panels) / figures.QQ_COLUMNS, 1)),
+        tag("div", *panels, class_="panels"),
         caption(
             "Each set's tests combined, by mask and frequency cut-off, with a simultaneous 95% band. Judge by the "
             "small p-values, as a Cauchy combination is only approximate among large ones. A control mask, such as "

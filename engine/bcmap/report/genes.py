@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from bcmap.report.calibration import LARGEST, Distribution
-from bcmap.report.genome import Contigs, Manhattan
-from bcmap.report.loci import LISTED
+from bcmap.report.genome import GenomeAxis, Manhattan
+from bcmap.report.peaks import LISTED
+from bcmap.results.strings import Strings
 from bcmap_storage.locations import Location
 from bcmap_storage.zarr_io.arrays import Array, group_attributes, is_group
 
 MOST_MASKS = 12
+_MOST_NAMED = 30_000
 OTHER_MASKS = "All other masks"  # The name of a mask is one word.
 _OF_GENE = "chromosome", "base_pair_location", "best_mask", "best_maf_cutoff", "best_test", "best_trait"
 _OF_SET = "n_variants", "carriers", "case_carriers", "beta", "standard_error", "neg_log_10_p_burden_trait"
@@ -44,15 +46,24 @@ class TopGene:
 
 @dataclass(frozen=True)
 class GeneSummary:
-    """`by_mask` has the sets' p-values for each mask and cut-off. `pooled` says that a mask stands for several."""
+    """`by_mask` has the sets' p-values for each mask and cut-off. `pooled` says that a mask stands for several.
+
+    `named` has the names, contigs and positions of the Manhattan plot's named points.
+    """
 
     n_tested: int
     n_significant: int
     threshold: float
+    axis: GenomeAxis
     manhattan: Manhattan
+    named: tuple[np.ndarray, np.ndarray, np.ndarray]
     top: list[TopGene]
     by_mask: dict[str, dict[str, Distribution]]
     pooled: bool
+
+
+def cutoff_name(cutoff: str) -> str:
+    return {"": "", "singleton": "singletons"}.get(cutoff, f"MAF ≤ {cutoff}")
 
 
 def summarise_genes(results: Location) -> GeneSummary | None:
@@ -68,10 +79,10 @@ def summarise_genes(results: Location) -> GeneSummary | None:
     if not len(tested := np.flatnonzero(~np.isnan(values))):
         return None
     values, names = np.clip(values[tested], 0, LARGEST), read("gene", tested)
-    genes, contigs = {name: read(f"gene_{name}", tested) for name in _OF_GENE}, Contigs()
-    contigs.add(codes := contigs.encode(genes["chromosome"]), genes["base_pair_location"])
-    manhattan = Manhattan(contigs, values.max())
-    x = manhattan.add(codes, genes["base_pair_location"], values)
+    genes, places = {name: read(f"gene_{name}", tested) for name in _OF_GENE}, np.arange(len(tested))
+    contigs, positions = genes["chromosome"], genes["base_pair_location"]
+    axis, manhattan = GenomeAxis([(places, *Strings.of(contigs).distinct(), positions)]), Manhattan(_MOST_NAMED)
+    manhattan.add(places, x := axis.x(places, axis.encode(contigs), positions), values)
 
     top, masks, cutoffs = np.argsort(-values, kind="stable")[:LISTED], read("set_mask"), read("set_maf_cutoff")
     row_of = {key: row for row, key in enumerate(zip(read("set_gene"), masks, cutoffs, strict=True))}
@@ -82,7 +93,9 @@ def summarise_genes(results: Location) -> GeneSummary | None:
         len(tested),
         int(np.sum(values > threshold)),
         threshold,
+        axis,
         manhattan,
+        (names[manhattan.rows], contigs[manhattan.rows], positions[manhattan.rows]),
         [TopGene(*fields) for fields in zip(*columns, strict=True)],
         *_by_mask(masks, cutoffs, read("set_neg_log_10_p_combined")),
     )

@@ -1,80 +1,125 @@
-"""Associated variants merged into loci by distance, in any file order."""
+"""The loci that the page lists: those clumped by LD, and after them peaks that were merged by distance."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-GENOME_WIDE = float(-np.log10(5e-8))
-SUGGESTIVE = 5.0
-MERGE_DISTANCE = 500_000
-LISTED = 20
+from bcmap.report.arrays import ResultArrays
+from bcmap.report.peaks import GENOME_WIDE, LISTED, Peak
+from bcmap.report.summary import JOINT, OF_TRAIT, VariantSummary
+from bcmap.results.loci import Loci, Locus
+
+MOST_LOCI = 60
+_LABELS = "chromosome", "base_pair_location", "variant_id", "effect_allele", "other_allele"
 
 
 @dataclass(frozen=True)
-class Locus:
-    """A run of associated variants. `value` (-log10 p), `row` and `x` (in the Manhattan plot) are its lead's."""
+class Lead:
+    """A locus, and its lead's place `x` in the Manhattan plot.
 
-    contig: int
-    start: int
-    end: int
-    n_variants: int
-    value: float
-    row: int
-    x: float
-
-    def merged(self, other: "Locus") -> "Locus":
-        lead = min(self, other, key=_strongest_first)
-        start, end = min(self.start, other.start), max(self.end, other.end)
-        return Locus(self.contig, start, end, self.n_variants + other.n_variants, lead.value, lead.row, lead.x)
-
-
-def _strongest_first(locus: Locus) -> tuple[float, int]:
-    return -locus.value, locus.row
-
-
-class LocusFinder:
-    """Chains variants at or above `threshold` that are at most `MERGE_DISTANCE` apart.
-
-    All variants in one window of that width belong together, so one record a window is enough, and memory is bounded
-    by the length of the genome. A variant at position 0 has no known neighbours and stands alone.
+    `results` has the lead's row of the arrays that the page shows, by their names.
     """
 
-    def __init__(self, threshold: float) -> None:
-        self.threshold = threshold
-        self._windows: dict[tuple[int, int], Locus] = {}
-        self._unplaced: list[Locus] = []
-        self._unplaced_significant = 0
+    locus: Locus
+    clumped: bool
+    x: float
+    results: dict[str, Any]
 
-    def add(
-        self, contigs: np.ndarray, positions: np.ndarray, values: np.ndarray, rows: np.ndarray, x: np.ndarray
-    ) -> None:
-        def locus(members: np.ndarray) -> Locus:
-            lead, span = members[np.argmax(values[members])], positions[members]
-            place = int(contigs[lead]), int(span.min()), int(span.max())
-            return Locus(*place, len(members), float(values[lead]), int(rows[lead]), float(x[lead]))
+    @property
+    def z(self) -> np.ndarray:
+        return z_scores(self.results["beta"], self.results["standard_error"])
 
-        associated = values >= self.threshold
-        alone = np.flatnonzero(associated & (positions <= 0))
-        self._unplaced_significant += int(np.sum(values[alone] > GENOME_WIDE))
-        strongest = alone[np.argsort(-values[alone], kind="stable")[:LISTED]]
-        self._unplaced = sorted([*self._unplaced, *map(locus, strongest[:, None])], key=_strongest_first)[:LISTED]
+    @property
+    def strongest_traits(self) -> list[int]:
+        return np.argsort(-np.nan_to_num(self.results[OF_TRAIT], nan=-1), kind="stable").tolist()
 
-        placed = np.flatnonzero(associated & (positions > 0))
-        if not len(placed):
-            return
-        placed = placed[np.lexsort((positions[placed] // MERGE_DISTANCE, contigs[placed]))]
-        changes = (np.diff(contigs[placed]) != 0) | (np.diff(positions[placed] // MERGE_DISTANCE) != 0)
-        for part in map(locus, np.split(placed, np.flatnonzero(changes) + 1)):
-            key = part.contig, part.start // MERGE_DISTANCE
-            self._windows[key] = self._windows[key].merged(part) if key in self._windows else part
 
-    def finish(self) -> tuple[list[Locus], int]:
-        """The strongest `LISTED` loci in order, and how many of all loci are genome-wide significant."""
-        loci: list[Locus] = []
-        for _, part in sorted(self._windows.items()):
-            if loci and loci[-1].contig == part.contig and part.start - loci[-1].end <= MERGE_DISTANCE:
-                loci[-1] = loci[-1].merged(part)
-            else:
-                loci.append(part)
-        significant = sum(locus.value > GENOME_WIDE for locus in loci) + self._unplaced_significant
-        return sorted(loci + self._unplaced, key=_strongest_first)[:LISTED], significant
+@dataclass(frozen=True)
+class LociSummary:
+    """`n_significant` loci reach `threshold`. `clumping` is None if the folder has none."""
+
+    leads: list[Lead]
+    n_significant: int
+    threshold: float
+    clumping: Loci | None
+
+
+def z_scores(beta: np.ndarray, standard_error: np.ndarray) -> np.ndarray:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.nan_to_num(beta / standard_error, nan=0, posinf=0, neginf=0)
+
+
+def summarise_loci(arrays: ResultArrays, variants: VariantSummary, clumping: Loci | None) -> LociSummary:
+    clumps, threshold, count = clumping.loci if clumping else (), GENOME_WIDE, variants.n_significant_peaks
+    listed: list[Locus] = []
+    if clumping:
+        threshold = max(GENOME_WIDE, -np.log10(clumping.p))
+        count = sum(locus.neg_log_10_p >= threshold for locus in clumps)
+        listed = _listed(clumping)
+    n_clumped = len(listed)
+    if n_clumped < LISTED:
+        peaks = [peak for peak in variants.peaks if not _is_clumped(peak, variants.axis.names[peak.contig], clumps)]
+        listed += _as_loci(arrays, peaks[: LISTED - n_clumped], variants.each)
+    rows = np.array([locus.row for locus in listed], int)
+    names = ["effect_allele_frequency", "n", "beta", "standard_error", OF_TRAIT]
+    names += [] if variants.each else [JOINT, variants.headline.array, "method"]
+    columns = {name: arrays.take(name, rows) for name in dict.fromkeys(names)}
+    codes = variants.axis.encode(locus.chromosome for locus in listed)
+    x = variants.axis.x(rows, codes, np.array([locus.position for locus in listed]))
+    leads = [
+        Lead(locus, rank < n_clumped, float(x[rank]), {name: values[rank] for name, values in columns.items()})
+        for rank, locus in enumerate(listed)
+    ]
+    return LociSummary(leads, int(count), float(threshold), clumping)
+
+
+def _listed(clumping: Loci) -> list[Locus]:
+    """The strongest, as far as they have windows for their plots."""
+    last, listed = max((i for i, locus in enumerate(clumping.loci) if locus.window), default=0), list[Locus]()
+    for index, locus in enumerate(clumping.loci):
+        if len(listed) >= (MOST_LOCI if index <= last else LISTED):
+            break
+        if not any(_repeats(locus, other, clumping.r2) for other in listed):
+            listed.append(locus)
+    return listed
+
+
+def _repeats(locus: Locus, stronger: Locus, r2: float) -> bool:
+    """Whether it is another trait's locus of the same signal: by LD if that is known, or else by its place."""
+    if locus.trait == stronger.trait or locus.chromosome != stronger.chromosome:
+        return False
+    if (window := stronger.window) and np.isfinite(known := window.r2[window.rows == locus.row]).any():
+        return bool(known[0] >= r2)
+    return locus.row == stronger.row or 0 < stronger.start <= locus.position <= stronger.end
+
+
+def _is_clumped(peak: Peak, chromosome: str, clumps: Sequence[Locus]) -> bool:
+    return any(
+        peak.row == one.row or (one.chromosome == chromosome and 0 < one.start <= peak.end and peak.start <= one.end)
+        for one in clumps
+    )
+
+
+def _as_loci(arrays: ResultArrays, peaks: list[Peak], each: bool) -> list[Locus]:
+    rows = np.array([peak.row for peak in peaks], int)
+    labels = zip(*(arrays.take(name, rows).tolist() for name in _LABELS), strict=True)
+    traits = [arrays.traits[np.nanargmax(one)] for one in arrays.take(OF_TRAIT, rows)] if each else [None] * len(rows)
+    return [
+        Locus(
+            trait,
+            peak.row,
+            chromosome,
+            position,
+            name,
+            effect,
+            other,
+            peak.value,
+            peak.start,
+            peak.end,
+            peak.n_variants,
+            0,
+        )
+        for trait, peak, (chromosome, position, name, effect, other) in zip(traits, peaks, labels, strict=True)
+    ]

@@ -1,21 +1,25 @@
 """What the reader must know before trusting the results, or before handing the tables to another program."""
 
+import re
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
-from bcmap.report.markup import counted
+from bcmap.report.markup import Html, aside, counted, join, tag, with_code
 from bcmap.report.summary import SetSummary, VariantSummary
+from bcmap.results.order import RowOrder
 
 _ENOUGH_FOR_LAMBDA = 5000  # With fewer variants, chance alone can move lambda by 0.1.
+_PARTICULARS = re.compile(r"""(?<!\w)(['"])(?:\\.|(?!\1)[^\\])*\1(?!\w)|\d[\d,.]*""")  # Quoted names, and numbers.
 
 
 def result_warnings(model: Mapping[str, Any], attributes: Mapping[str, Any], variants: VariantSummary) -> list[str]:
     """Those of the fit and the scan, then what only the results as a whole can show."""
-    found = list(dict.fromkeys([*model["warnings"], *attributes["warnings"]]))
+    found = [*model["warnings"], *attributes["warnings"]]
     explained = any("did not converge" in text or "have no solution" in text for text in found)
     if not model["convergence"]["converged"] and not explained:
         found.append("The null model did not converge, so its estimates and the p-values may be unreliable.")
-    tested, inflation = variants.overall.n, variants.overall.genomic_lambda
+    tested, inflation = variants.headline.overall.n, variants.headline.overall.genomic_lambda
     if tested >= _ENOUGH_FOR_LAMBDA and inflation > 1.1:
         found.append(
             f"P-values across the genome are smaller than chance would give (λ = {inflation:.2f}). Many true effects "
@@ -33,10 +37,10 @@ def result_warnings(model: Mapping[str, Any], attributes: Mapping[str, Any], var
     return found
 
 
-def table_warnings(variants: VariantSummary, sets: SetSummary | None) -> list[str]:
+def table_warnings(order: RowOrder, sets: SetSummary | None) -> list[str]:
     """About the tables themselves. These go to the log too, for those who never open the report."""
     found = []
-    if not variants.indexable:
+    if not order.indexable:
         found.append(
             "The genotypes are not sorted by chromosome and position, and variants.tsv.gz keeps their order, so tabix "
             "cannot index it. `bcmap export --format joint` writes a sorted copy."
@@ -47,3 +51,16 @@ def table_warnings(variants: VariantSummary, sets: SetSummary | None) -> list[st
             "formulas. `bcmap export --format xlsx` writes a workbook in which they stay text."
         )
     return found
+
+
+def warnings_box(warnings: list[str]) -> Html:
+    """Warnings that differ only in names and numbers are folded under the first of them."""
+    kinds = defaultdict(list)
+    for text in dict.fromkeys(warnings):
+        kinds[_PARTICULARS.sub("", text)].append(with_code(text))
+    items = []
+    for first, *others in kinds.values():
+        summary = tag("summary", first, aside(f" And {len(others):,} more like it."))
+        folded = tag("details", summary, tag("ul", *(tag("li", text) for text in others)))
+        items.append(tag("li", folded if others else first))
+    return tag("div", tag("h3", "Warnings"), tag("ul", *items), class_="warnings") if items else join()

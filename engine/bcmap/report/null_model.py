@@ -45,9 +45,7 @@ def _traits(model: Mapping[str, Any]) -> Html:
                 meter(heritability),
             ]
         )
-    note = (
-        "But for a quantitative trait, heritability is the kinship share of the residuals' variance, not of liability."
-    )
+    note = "If a trait is not quantitative, heritability is that of its residuals, not of liability."
     return join(
         table(
             ["", "Trait", "Type", "Samples", "Cases", "Residual variance", "Heritability (SE)", ""], rows, "lllrrrrl"

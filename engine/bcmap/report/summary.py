@@ -3,58 +3,79 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from bcmap.association.omnibus import OMNIBUS
 from bcmap.association.sets.jasper import JasperSetTest
+from bcmap.report.arrays import ResultArrays
 from bcmap.report.calibration import FREQUENCY_CLASSES, LARGEST, Distribution, frequency_class
-from bcmap.report.genome import Contigs, Manhattan
-from bcmap.report.loci import LISTED, SUGGESTIVE, Locus, LocusFinder
-from bcmap.results.order import RowOrder
-from bcmap.results.strings import Strings
+from bcmap.report.genome import GenomeAxis, Manhattan
+from bcmap.report.peaks import LISTED, SUGGESTIVE, Peak, PeakFinder
 from bcmap_storage.locations import Location
-from bcmap_storage.zarr_io.arrays import TEXT, Array, is_group
+from bcmap_storage.zarr_io.arrays import Array, is_group
 
+JOINT, OF_TRAIT = "neg_log_10_p_value", "neg_log_10_p_trait"
+MOST_PLOTTED = 300  # Traits. With the next two, it bounds the size of the page.
+_NAMED_IN_ALL, _NAMED_IN_ONE = 60_000, 1500
 _FORMULA_SIGNS = ("=", "+", "-", "@")
 _FALLBACK_VARIANTS = 10  # Listed when none is even suggestive.
 
 
-@dataclass(frozen=True)
-class Lead:
-    """A locus's lead variant. Fields are named as the arrays of the results; the last three run over traits."""
+class Track:
+    """One test along the genome. Its -log10 p is in `array`, in the column `trait` if it is a trait's own."""
 
-    chromosome: str
-    base_pair_location: int
-    variant_id: str
-    effect_allele: str
-    other_allele: str
-    effect_allele_frequency: float
-    n: int
-    neg_log_10_p_value: float
-    method: str
-    beta: np.ndarray
-    standard_error: np.ndarray
-    neg_log_10_p_trait: np.ndarray
+    def __init__(self, name: str, array: str, trait: int | None, n_named: int) -> None:
+        self.name, self.array, self.trait = name, array, trait
+        self.manhattan = Manhattan(n_named)
+        self._classes = {label: Distribution() for label in FREQUENCY_CLASSES}
+
+    def add(
+        self, rows: np.ndarray, x: np.ndarray, values: np.ndarray, frequency: np.ndarray, *statistics: np.ndarray
+    ) -> None:
+        """`values` are NaN where untested. `statistics` are χ² and its degrees of freedom, if there can be several."""
+        tested = np.flatnonzero(~np.isnan(values))
+        values, class_of = np.clip(values[tested].astype(float), 0, LARGEST), frequency_class(frequency[tested])
+        self.manhattan.add(rows[tested], x[tested], values)
+        for index, distribution in enumerate(self._classes.values()):
+            here = np.flatnonzero(class_of == index)
+            distribution.add(values[here])
+            if statistics:
+                distribution.add_statistics(*(one[tested[here]] for one in statistics))
+
+    @property
+    def by_frequency(self) -> dict[str, Distribution]:
+        return {label: one for label, one in self._classes.items() if one.n}
+
+    @cached_property
+    def overall(self) -> Distribution:
+        return Distribution.pooled(list(self._classes.values()))
 
 
 @dataclass(frozen=True)
 class VariantSummary:
-    """Of the omnibus test if `by_omnibus`. Otherwise there is one trait, or the results hold only the joint test."""
+    """The first track is the headline: the omnibus, or else the joint test. Under --each it is the strongest trait.
 
-    by_omnibus: bool
-    n_variants: int
-    indexable: bool
-    n_significant: int
-    n_significant_loci: int
+    `peaks` are of the headline test, or of any trait under --each, and reach `peak_threshold`.
+    """
+
+    each: bool
     traits: list[str]
-    overall: Distribution
-    by_frequency: dict[str, Distribution]
-    by_trait: list[Distribution]
-    manhattan: Manhattan
-    locus_threshold: float
-    loci: list[Locus]
-    leads: list[Lead]
+    n_variants: int
+    axis: GenomeAxis
+    tracks: list[Track]
+    peak_threshold: float
+    peaks: list[Peak]
+    n_significant_peaks: int
+
+    @property
+    def headline(self) -> Track:
+        return self.tracks[0]
+
+    @property
+    def by_omnibus(self) -> bool:
+        return self.headline.array == OMNIBUS.name
 
 
 @dataclass(frozen=True)
@@ -70,75 +91,68 @@ class SetSummary:
     formula_like: str
 
 
-def _tested(results: Location, headline: str, *names: str) -> Iterator[tuple[np.ndarray, ...]]:
-    """For each chunk's rows that have a p-value: row numbers, the headline -log10 p, then the named arrays."""
-    values, others = Array.open(results / headline), [Array.open(results / name) for name in names]
-    for index in range(values.n_chunks):
-        chunk, start = values.read_chunk(index).astype(float), index * values.chunk_rows
+def strongest_traits(arrays: ResultArrays) -> list[int]:
+    """The traits of --each, in the order of their strongest hits."""
+    return np.argsort(-np.nan_to_num(arrays.array("trait_strongest_hit").read()), kind="stable").tolist()
+
+
+def _tracks(arrays: ResultArrays, each: bool) -> list[Track]:
+    tests: list[tuple[str, str, int | None]]
+    if each:
+        tests = [(arrays.traits[a], OF_TRAIT, a) for a in strongest_traits(arrays)[:MOST_PLOTTED]]
+    elif len(arrays.traits) == 1:
+        tests = [(arrays.traits[0], JOINT, None)]
+    else:
+        tests = [("Omnibus", OMNIBUS.name, None)] if arrays.has(OMNIBUS.name) else []
+        tests += [("Joint test", JOINT, None), *((name, OF_TRAIT, a) for a, name in enumerate(arrays.traits))]
+    return [Track(*test, min(_NAMED_IN_ALL // len(tests), _NAMED_IN_ONE)) for test in tests]
+
+
+def _add_traits(arrays: ResultArrays, tracks: dict[int, Track], rows: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Add a chunk to each trait's track, and return the largest -log10 p of any trait."""
+    own, span = "effect_allele_frequency_trait", (rows[0], rows[-1] + 1)
+    frequencies = dict(arrays.batches(own)) if arrays.has(own) else {}
+    largest = np.full(len(rows), np.nan)
+    for traits, array in arrays.batches(OF_TRAIT):
+        values = array.read(*span).T[: len(traits)].copy()
+        largest = np.fmax(largest, np.fmax.reduce(values, axis=0))
+        if frequencies:
+            frequency = frequencies[traits].read(*span).T.copy()
+        else:
+            frequency = np.broadcast_to(arrays.span("effect_allele_frequency", rows), values.shape)
+        for a in filter(tracks.__contains__, traits):
+            tracks[a].add(rows, x, values[a - traits.start], frequency[a - traits.start])
+    return largest
+
+
+def summarise_variants(arrays: ResultArrays, *, each: bool = False) -> VariantSummary:
+    axis, tracks, finder = GenomeAxis(arrays.places()), _tracks(arrays, each), PeakFinder(SUGGESTIVE)
+    of_traits = {track.trait: track for track in tracks if track.trait is not None}
+    for rows, names, index, positions in arrays.places():
+        x = axis.x(rows, codes := axis.encode(names)[index], positions)
+        if of_traits:
+            headline = _add_traits(arrays, of_traits, rows, x)
+        if not each:
+            shared = [arrays.span(name, rows) for name in ("effect_allele_frequency", "chi2", "df")]
+            values = {track: arrays.span(track.array, rows) for track in tracks if track.trait is None}
+            for track, own in values.items():
+                track.add(rows, x, own, *shared)
+            headline = values[tracks[0]]
+        finder.add(rows, codes, positions, headline)
+    named = tracks[0].manhattan
+    if not each and len(named.rows) and named.values[0] < SUGGESTIVE:
+        rows, best = named.rows[:_FALLBACK_VARIANTS], named.values[:_FALLBACK_VARIANTS]
+        finder = PeakFinder(float(best[-1]))
+        finder.add(rows, axis.encode(arrays.take("chromosome", rows)), arrays.take("base_pair_location", rows), best)
+    return VariantSummary(each, arrays.traits, arrays.n_variants, axis, tracks, finder.threshold, *finder.finish())
+
+
+def _tested_sets(results: Location) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each chunk's rows that have a p-value: row numbers and -log10 p."""
+    values = Array.open(results / "set_neg_log_10_p_value")
+    for index, chunk in enumerate(values.chunks()):
         keep = np.flatnonzero(~np.isnan(chunk))
-        if len(keep):
-            columns = (_texts(one, start + keep) if one.dtype == TEXT else one.take(start + keep) for one in others)
-            yield start + keep, np.clip(chunk[keep], 0, LARGEST), *columns
-
-
-def _leads(results: Location, rows: np.ndarray) -> list[Lead]:
-    def column(array: Array) -> np.ndarray:
-        return _texts(array, np.sort(rows)) if array.dtype == TEXT else array.take(np.sort(rows))
-
-    columns = [column(Array.open(results / name)) for name in Lead.__annotations__] if len(rows) else []
-    return [Lead(*(values[rank] for values in columns)) for rank in np.argsort(np.argsort(rows))]
-
-
-def _texts(array: Array, rows: np.ndarray) -> np.ndarray:
-    """Ascending `rows`, with one Python object for each different text."""
-    distinct, index = Strings.read(array, rows).distinct()
-    return np.array(distinct, object)[index]
-
-
-def summarise_variants(results: Location) -> VariantSummary:
-    """Two passes: the first finds the extent of the plot and the threshold for loci, which the second needs."""
-    contigs, overall = Contigs(), Distribution()
-    classes = {name: Distribution() for name in FREQUENCY_CLASSES}
-    traits = list(Array.open(results / "trait").read())
-    by_trait = [Distribution() for _ in traits]
-    by_omnibus = len(traits) > 1 and is_group(results / OMNIBUS.name)
-    located = OMNIBUS.name if by_omnibus else "neg_log_10_p_value", "chromosome", "base_pair_location"
-    for _, values, names, positions, frequency, chi2, df, trait_values in _tested(
-        results, *located, "effect_allele_frequency", "chi2", "df", "neg_log_10_p_trait"
-    ):
-        contigs.add(contigs.encode(names), positions)
-        overall.add(values)
-        overall.add_statistics(chi2, df)
-        class_of = frequency_class(frequency)
-        for index, distribution in enumerate(classes.values()):
-            here = class_of == index
-            distribution.add(values[here])
-            distribution.add_statistics(chi2[here], df[here])
-        for distribution, own in zip(by_trait, trait_values.T, strict=True):
-            distribution.add(np.clip(own[~np.isnan(own)], 0, LARGEST))
-
-    largest, last_listed = overall.at_ranks(np.array([1, min(overall.n, _FALLBACK_VARIANTS)])) if overall.n else (0, 0)
-    manhattan = Manhattan(contigs, largest)
-    finder = LocusFinder(SUGGESTIVE if largest >= SUGGESTIVE else last_listed)
-    for rows, values, names, positions in _tested(results, *located):
-        codes = contigs.encode(names)
-        finder.add(codes, positions, values, rows, manhattan.add(codes, positions, values))
-    loci, n_significant_loci = finder.finish()
-    return VariantSummary(
-        by_omnibus=by_omnibus,
-        n_variants=Array.open(results / "neg_log_10_p_value").shape[0],
-        indexable=RowOrder.of(results).indexable,
-        n_significant=overall.n_significant,
-        n_significant_loci=n_significant_loci,
-        traits=traits,
-        overall=overall,
-        by_frequency={name: distribution for name, distribution in classes.items() if distribution.n},
-        by_trait=by_trait,
-        manhattan=manhattan,
-        locus_threshold=finder.threshold,
-        loci=loci,
-        leads=_leads(results, np.array([locus.row for locus in loci], int)),
-    )
+        yield index * values.chunk_rows + keep, chunk[keep]
 
 
 def summarise_sets(results: Location) -> SetSummary | None:
@@ -146,13 +160,13 @@ def summarise_sets(results: Location) -> SetSummary | None:
     if not (results / "set" / "zarr.json").is_file():
         return None
     top_rows, top_values, n_tested = np.empty(0, int), np.empty(0), 0
-    for rows, values in _tested(results, "set_neg_log_10_p_value"):
+    for rows, values in _tested_sets(results):
         n_tested += len(rows)
         rows, values = np.r_[top_rows, rows], np.r_[top_values, values]
         best = np.argsort(-values, kind="stable")[:LISTED]
         top_rows, top_values = rows[best], values[best]
     threshold = float(-np.log10(0.05 / max(n_tested, 1)))
-    n_significant = sum(int(np.sum(values > threshold)) for _, values in _tested(results, "set_neg_log_10_p_value"))
+    n_significant = sum(int(np.sum(values > threshold)) for _, values in _tested_sets(results))
     note = Array.open(results / "set_note")
     notes = Counter(text for index in range(note.n_chunks) for text in note.read_chunk(index) if text)
     names = Array.open(results / "set")

@@ -21,4 +21,4 @@ def test_only_the_first_run_says_that_it_is_compiling(tmp_path):
 def test_a_scan_does_not_import_the_slowest_libraries():
     code = "import sys, bcmap.cli, bcmap.pipeline.commands, bcmap.report; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
-    assert not {"matplotlib", "pandas", "xarray", "zarr", "scipy.optimize", "scipy.linalg"} & set(loaded)
+    assert not {"matplotlib", "plotly", "pandas", "xarray", "zarr", "scipy.optimize", "scipy.linalg"} & set(loaded)

@@ -2,161 +2,45 @@
 
 import base64
 import json
-import re
 import tracemalloc
-from collections import Counter
-from html.parser import HTMLParser
-from xml.etree import ElementTree
 
 import numpy as np
 import pytest
 from scipy import stats
 
-from bcmap.report import write_report
-from bcmap.report.figures import contig_labels
+from bcmap.report import embedding, plots, regions, write_report
+from bcmap.report import summary as summaries
+from bcmap.report.arrays import ResultArrays
 from bcmap.report.genes import MOST_MASKS, OTHER_MASKS, summarise_genes
-from bcmap.report.loci import LISTED, MERGE_DISTANCE
+from bcmap.report.genome import Manhattan
+from bcmap.report.peaks import LISTED, MERGE_DISTANCE
 from bcmap.report.summary import summarise_sets, summarise_variants
 from bcmap_storage.errors import StoreError
 from bcmap_storage.locations import Location
-from bcmap_storage.zarr_io.arrays import TEXT, Array, write_array, write_group, write_json
+from tests.support.reports import (
+    TRAITS,
+    Page,
+    clump,
+    in_genome_order,
+    locus_at,
+    null_model,
+    save,
+    save_each,
+    simulate,
+    summary_of,
+    text,
+)
 from tests.support.synthetic_results import gene_arrays
-
-TRAITS = ("asthma", "eczema", "log_IgE")
-
-
-def text(values):
-    return np.array([str(value) for value in values], object)
-
-
-def simulate(m=3000, traits=TRAITS, contigs=22, n_sets=60, peak=9.0, seed=1):
-    """Unsorted results with a few peaks and some untested rows."""
-    rng, p = np.random.default_rng(seed), len(traits)
-    contig, position = rng.integers(1, contigs + 1, m), rng.integers(1, 30_000_000, m)
-    z = rng.normal(size=(m, p))
-    for lead in rng.integers(m, size=5):
-        near = (contig == contig[lead]) * np.exp(-np.abs(position - position[lead]) / 6e5)
-        z[:, rng.integers(p)] += near * peak * rng.uniform(0.6, 1) * rng.choice([-1, 1])
-    chi2 = (z**2).sum(axis=1)
-    value = np.where(chi2 < 1000, -stats.chi2.logsf(np.minimum(chi2, 1000), p), chi2 / 2) / np.log(10)
-    untested = np.arange(m) % 50 == 49
-    value[untested] = chi2[untested] = z[untested] = np.nan
-    error = rng.uniform(0.02, 0.1, (m, p))
-    arrays = {
-        "chromosome": text(contig),
-        "base_pair_location": position,
-        "variant_id": text(f"rs{index}" for index in range(m)),
-        "effect_allele": text(rng.choice(["A", "C"], m)),
-        "other_allele": text(rng.choice(["G", "T"], m)),
-        "effect_allele_frequency": rng.beta(0.5, 0.5, m),
-        "n": np.full(m, 1900),
-        "chi2": chi2,
-        "df": np.full(m, p),
-        "neg_log_10_p_value": value,
-        "method": text(np.where(untested, "", "asymptotic")),
-        "note": text(np.where(untested, "monomorphic", "")),
-        "beta": z * error,
-        "standard_error": error,
-        "neg_log_10_p_trait": -(stats.norm.logsf(np.abs(z)) + np.log(2)) / np.log(10),
-        "trait": text(traits),
-    }
-    if n_sets:
-        skipped = np.arange(n_sets) % 10 == 9
-        strength = np.where(skipped, np.nan, rng.exponential(1.2, n_sets))
-        arrays["set"] = text(f"GENE{index}" for index in range(n_sets))
-        arrays["set_n_variants"] = rng.integers(1, 200, n_sets) * ~skipped
-        arrays["set_note"] = text(np.where(skipped, "no variants", ""))
-        for name, factor in {"value": 1, "va": 1.1, "ve": 0.7, "avg": 0.9}.items():
-            arrays[f"set_neg_log_10_p_{name}"] = strength * factor
-    return arrays
-
-
-def in_genome_order(arrays):
-    order = np.lexsort((arrays["base_pair_location"], arrays["chromosome"].astype(int)))
-    return {name: values if name.startswith(("set", "trait")) else values[order] for name, values in arrays.items()}
-
-
-def null_model(traits):
-    p, terms = len(traits), ["intercept", "age", "sex"]
-    correlation = np.atleast_2d(np.corrcoef(np.random.default_rng(2).normal(size=(p, 8)))).tolist()
-    binary = [index % 3 < 2 for index in range(p)]
-    return {
-        "n": 1900,
-        "traits": list(traits),
-        "trait_types": ["binary" if flag else "quantitative" for flag in binary],
-        "n_per_trait": [1900] * p,
-        "cases": [380 if flag else None for flag in binary],
-        "heritability": np.linspace(0.21, 0.63, p).tolist(),
-        "heritability_standard_error": [0.04] * (p - 1) + [None],
-        "genetic_correlation": correlation,
-        "environmental_correlation": correlation,
-        "genetic_correlation_standard_error": [[0.05] * p] * p,
-        "environmental_correlation_standard_error": [[None] * p] * p,
-        "residual_variance": [None if flag else 1.3 for flag in binary],
-        "covariates": terms,
-        "coefficients": {trait: dict(zip(terms, [-1.25, 0.0123, None], strict=True)) for trait in traits},
-        "coefficient_standard_errors": {trait: dict(zip(terms, [0.2, 0.004, None], strict=True)) for trait in traits},
-        "convergence": {"converged": True, "iterations": 7},
-        "estimator": "fast",
-        "kinship_model": "single",
-        "kinship": {"markers": 8000, "cutoff": 0.05},
-        "sample_flow": [{"step": "Genotyped", "n": 2400}, {"step": "With traits and covariates", "n": 1900}],
-        "warnings": [],
-    }
-
-
-def save(path, arrays, chunk_rows=700, **model_changes):
-    folder = Location(path)
-    results = folder / "results.zarr"
-    for name, values in arrays.items():
-        if name == "trait":
-            write_array(results / name, values, ("trait",))
-            continue
-        is_set, dtype = name.startswith(("set", "gene")), TEXT if values.dtype == object else values.dtype.name
-        dimensions = (name.partition("_")[0] if is_set else "variant", "trait")[: values.ndim]
-        array = Array(
-            results / name, values.shape, dtype, max(16, len(values) // 20) if is_set else chunk_rows, dimensions
-        )
-        for index in range(array.n_chunks):
-            array.write_chunk(index, values[index * array.chunk_rows : (index + 1) * array.chunk_rows])
-        array.write_metadata()
-    counts = {key: Counter(filter(None, arrays[name])) for key, name in {"notes": "note", "methods": "method"}.items()}
-    write_group(results, {"bcmap_version": "0.1.0", "warnings": [], "gene_threshold": 4.5, **counts})
-    write_json(folder / "null_model.json", null_model(arrays["trait"]) | model_changes)
-    return folder
-
-
-def summary_of(path, arrays, chunk_rows=700):
-    return summarise_variants(save(path, arrays, chunk_rows) / "results.zarr")
-
-
-class Page(HTMLParser):
-    """The report of a folder, as a browser would take it apart."""
-
-    def __init__(self, folder):
-        super().__init__()
-        self.tags, self.attributes, self.pieces = Counter(), [], []
-        write_report(folder)
-        self.source = (folder / "report.html").read().decode()
-        self.feed(self.source)
-        self.text = "|".join(self.pieces)
-
-    def handle_starttag(self, tag, attributes):
-        self.tags[tag] += 1
-        self.attributes += attributes
-
-    def handle_data(self, data):
-        self.pieces.append(data)
 
 
 @pytest.mark.parametrize("chunk_rows", [333, 20_000])
 def test_quantiles_and_inflation_match_numpy(tmp_path, chunk_rows):
     arrays = simulate(12_000)
-    summary = summary_of(tmp_path, arrays, chunk_rows)
+    summary = summary_of(tmp_path, arrays, chunk_rows).headline
     value, frequency = arrays["neg_log_10_p_value"], arrays["effect_allele_frequency"]
     minor, tested = np.minimum(frequency, 1 - frequency), ~np.isnan(value)
     masks = [tested, minor >= 0.05, (minor >= 0.01) & (minor < 0.05), minor < 0.01]
-    assert summary.n_significant == np.sum(value > -np.log10(5e-8)) > 0
+    assert summary.overall.n_significant == np.sum(value > -np.log10(5e-8)) > 0
     for group, mask in zip([summary.overall, *summary.by_frequency.values()], masks, strict=True):
         ordered, chi2 = np.sort(value[mask & tested])[::-1], arrays["chi2"][mask & tested]
         found = group.at_ranks(np.arange(1, group.n + 1))
@@ -180,11 +64,11 @@ def test_loci_match_a_walk_along_sorted_variants(tmp_path, chunk_rows):
     runs.sort(key=lambda run: -value[run].max())
     wanted = [(run[value[run].argmax()], position[run[0]], position[run[-1]], len(run)) for run in runs[:LISTED]]
     summary = summary_of(tmp_path, arrays, chunk_rows)
-    assert [(locus.row, locus.start, locus.end, locus.n_variants) for locus in summary.loci] == wanted
-    assert summary.n_significant_loci == sum(value[run].max() > -np.log10(5e-8) for run in runs) > LISTED
-    for locus, lead in zip(summary.loci, summary.leads, strict=True):
-        assert lead.variant_id == f"rs{locus.row}"
-        np.testing.assert_array_equal(lead.beta, arrays["beta"][locus.row])
+    assert [(locus.row, locus.start, locus.end, locus.n_variants) for locus in summary.peaks] == wanted
+    assert summary.n_significant_peaks == sum(value[run].max() > -np.log10(5e-8) for run in runs) > LISTED
+    page = Page(Location(tmp_path))
+    assert [piece for piece in page.pieces if piece.startswith("rs")] == [f"rs{row}" for row, *_ in wanted] * 2
+    assert f"Significant loci|{summary.n_significant_peaks}|" in page.text
 
 
 def test_variants_without_positions_are_spread_out_and_never_merged(tmp_path):
@@ -192,19 +76,143 @@ def test_variants_without_positions_are_spread_out_and_never_merged(tmp_path):
     arrays["base_pair_location"][:] = 0
     arrays["neg_log_10_p_value"][[100, 101, 900]] = 12, 11, 10
     summary = summary_of(tmp_path, arrays, 64)
-    assert [locus.row for locus in summary.loci] == [100, 101, 900]
-    assert summary.n_significant_loci == 3
-    np.testing.assert_allclose([locus.x for locus in summary.loci], [0.1, 0.101, 0.9], atol=0.005)
+    assert [locus.row for locus in summary.peaks] == [100, 101, 900]
+    assert summary.n_significant_peaks == 3
+    page = Page(Location(tmp_path))
+    np.testing.assert_allclose([mark["x"] for mark in page.data("track-0")["marks"]], [0.1, 0.101, 0.9], atol=0.005)
+    assert page.data("locus-0")["id"] == ["rs100"]
 
 
 def test_manhattan_orders_contigs_and_keeps_every_point(tmp_path):
     arrays = simulate(5, n_sets=0)
     arrays["chromosome"] = text(["X", "10", "scaffold1", "2", "MT"])
     arrays["neg_log_10_p_value"] = np.array([3.0, 2.0, 10.0, 1.0, 4.0])
-    plot = summary_of(tmp_path, arrays, 2).manhattan
-    assert contig_labels(plot)[1] == ["2", "10", "X", "MT", "scaffold1"]
-    np.testing.assert_allclose(plot.runs(0), [[0.1, 0.5, 0.9], [1, 3, 10], [1, 3, 10]], atol=0.02)
-    np.testing.assert_allclose(plot.runs(1), [[0.3, 0.7], [2, 4], [2, 4]], atol=0.02)
+    page = Page(save(tmp_path, arrays, 2))
+    assert page.data("axis")["names"] == ["2", "10", "X", "MT", "scaffold1"]
+    grid = page.data("track-0")["grid"]
+    cells = np.unpackbits(np.frombuffer(base64.b64decode(grid["cells"]), np.uint8)).reshape(-1, grid["columns"])
+    columns, rows = np.nonzero(cells.T)
+    np.testing.assert_allclose(columns / grid["columns"], [0.1, 0.3, 0.5, 0.7, 0.9], atol=0.005)
+    np.testing.assert_allclose(grid["scale"] * np.expm1(rows / grid["perUnit"]), [1, 2, 3, 4, 10], atol=0.03)
+
+
+def test_a_grid_that_is_too_large_is_made_coarser_and_loses_no_point(tmp_path, monkeypatch):
+    def cells():
+        grid = Page(Location(tmp_path)).data("track-0")["grid"]
+        bits = np.unpackbits(np.frombuffer(base64.b64decode(grid["cells"]), np.uint8)).reshape(-1, grid["columns"])
+        return grid["step"], np.argwhere(bits)
+
+    save(tmp_path, simulate())
+    unit, fine = cells()
+    monkeypatch.setattr(plots, "_GRID_BYTES", 4 * 3000)
+    step, coarse = cells()
+    assert unit == 1 < step < 16
+    np.testing.assert_array_equal(coarse, np.unique(fine // [step, 1], axis=0))
+
+
+@pytest.mark.parametrize("chunk_rows", [50, 5000])
+def test_one_tall_peak_leaves_names_for_the_others(chunk_rows):
+    rows, values = np.arange(5000), np.random.default_rng(0).exponential(0.4, 5000)
+    x, plot = np.where(rows < 1000, 0, rows / 5000), Manhattan(100)
+    values[:1000], values[[2000, 4000]] = 50 + rows[:1000] / 100, [6, 7]
+    for part in np.split(rows, 5000 // chunk_rows):
+        plot.add(part, x[part], values[part])
+    assert plot.rows.tolist() == [*range(999, 901, -1), 4000, 2000]
+
+
+@pytest.mark.parametrize("each", [False, True])
+def test_every_plot_has_its_own_tests_values(tmp_path, each):
+    arrays = simulate(traits=list("abcde"))
+    arrays["neg_log_10_p_omnibus"] = arrays["neg_log_10_p_value"] * 0.9
+    page = Page(save_each(tmp_path, arrays) if each else save(tmp_path, arrays))
+    wanted = dict(zip("abcde", arrays["neg_log_10_p_trait"].T, strict=True))
+    wanted |= {} if each else {"Omnibus": arrays["neg_log_10_p_omnibus"], "Joint test": arrays["neg_log_10_p_value"]}
+    index = page.data("index")
+    assert sorted(index["tracks"]) == sorted(wanted)
+    for number, name in enumerate(index["tracks"]):
+        track, values = page.data(f"track-{number}"), wanted[name]
+        rows = [int(one[2:]) for one in track["id"]]
+        np.testing.assert_allclose(track["value"], np.sort(values[values >= 0])[::-1][:1500], atol=6e-4)
+        np.testing.assert_allclose(track["value"], values[rows], atol=6e-4)
+        np.testing.assert_array_equal(track["position"], arrays["base_pair_location"][rows])
+        [curve] = track["panels"][0]["series"]
+        np.testing.assert_allclose(curve["observed"][:60], track["value"][:60], atol=1.1e-3)
+        assert curve["expected"][0] == pytest.approx(-np.log10(1 - 0.5 ** (1 / 2940)), abs=1e-3)
+        if len(name) == 1:
+            np.testing.assert_allclose(track["beta"], arrays["beta"][rows, "abcde".index(name)], rtol=6e-3)
+    assert len(index["loci"]) >= 4
+    for number, locus in enumerate(index["loci"]):
+        region = page.data(f"locus-{number}")
+        near = (arrays["chromosome"] == locus["chromosome"]) & (
+            abs(arrays["base_pair_location"] - locus["position"]) <= 5e5
+        )
+        rows = np.flatnonzero(near & (arrays["note"] == ""))
+        assert region["id"] == list(arrays["variant_id"][rows])
+        assert region["position"][region["lead"]] == locus["position"]
+        assert sorted(test["name"] for test in region["tests"]) == sorted(wanted)
+        for test in region["tests"]:
+            assert index["tracks"][test["track"]] == test["name"]
+            np.testing.assert_allclose(test["value"], wanted[test["name"]][rows], atol=6e-4)
+
+
+def planted(values):
+    """The first variants lie 100 kb apart and have these -log10 p, and no other is suggestive."""
+    arrays = simulate(1000, contigs=1, peak=0)
+    arrays["base_pair_location"] = 10**7 + np.arange(1000) * 100_000
+    arrays["neg_log_10_p_value"][: len(values)] = values
+    return arrays
+
+
+@pytest.mark.parametrize(("p", "wanted"), [(5e-8, "2|3 variants, p < |5.0×10|−8"), (1e-15, "1|p ≤ |1.0×10|−15")])
+def test_the_headline_counts_clumps_and_weaker_peaks_follow_them(tmp_path, p, wanted):
+    arrays = planted([20, 15, 12, *[0] * 30, 6])
+    loci = [locus_at(arrays, 0, gene="ABC"), locus_at(arrays, 2)][: int(wanted[0])]
+    page = Page(clump(save(tmp_path, arrays), loci, p, ("Some genotypes are gone.",)))
+    assert f"Significant loci|{wanted}" in page.text
+    assert [one["position"] for one in page.data("index")["loci"]] == [one.position for one in loci] + [13_300_000]
+    assert page.pieces.count("by distance") == 1
+    assert all(words in page.text for words in ("Clumped by LD.", "Some genotypes are gone.", "|ABC|"))
+    region = page.data("locus-0")
+    np.testing.assert_allclose(region["r2"], np.linspace(1, 0, 21), atol=1e-3)
+    assert [gene["name"] for gene in region["genes"]] == ["ABC"]
+
+
+def test_a_crowded_region_keeps_its_strongest_variants_and_those_in_ld(tmp_path, monkeypatch):
+    monkeypatch.setattr(regions, "_POINTS_IN_ONE", 40)
+    arrays = planted([20, *[0] * 299, 4.9])
+    locus = locus_at(arrays, 0, gene="ABC", flank=10**8)
+    locus.window.r2[10:] = 0
+    region = Page(clump(save(tmp_path, arrays), [locus])).data("locus-0")
+    assert (len(region["id"]), region["tested"]) == (40, len(locus.window.rows))
+    assert {f"rs{row}" for row in [*range(10), 300]} <= set(region["id"])
+
+
+def test_loci_by_traits_shows_a_shared_signal_once(tmp_path, monkeypatch):
+    monkeypatch.setattr(summaries, "MOST_PLOTTED", 2)
+    arrays = planted([])
+    arrays["neg_log_10_p_trait"][[0, 1, 19], [2, 0, 1]] = 30, 20, 10
+    loci = [locus_at(arrays, 0, 2, "ABC"), locus_at(arrays, 1, 0), locus_at(arrays, 19, 1)]
+    page = Page(clump(save_each(tmp_path, arrays), loci))
+    grid = page.data("loci-by-traits")
+    assert (grid["loci"], grid["traits"]) == (["1 ABC", "2 rs19"], ["log_IgE", "asthma"])
+    np.testing.assert_allclose(grid["value"], arrays["neg_log_10_p_trait"][[0, 19]][:, [2, 0]], atol=6e-4)
+    np.testing.assert_allclose(grid["beta"], arrays["beta"][[0, 19]][:, [2, 0]], rtol=6e-3)
+    assert [page.data("locus-1")["tests"][0][key] for key in ("name", "track")] == ["eczema", None]
+    assert "Significant loci|3|summed over traits" in page.text
+    assert "constant|It has one value." in page.text
+
+
+def test_warnings_that_differ_in_names_and_numbers_are_folded(tmp_path):
+    few = [f"Trait {name!r} has only {n} cases." for name, n in [("a", 9), ("Crohn's", 12), ("c", 1000), ("a", 9)]]
+    others = ["The model's equations for 'a' aren't solved.", "The model's variance for 'a' isn't known."]
+    page = Page(save(tmp_path, in_genome_order(simulate(100)), warnings=[*few, *others]))
+    assert "|".join(["Warnings", few[0], " And 2 more like it.", *few[1:3], *others]) in page.text
+
+
+def test_without_plotly_the_tables_are_still_written(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(embedding, "find_spec", lambda _: None)
+    assert "Top loci" in Page(save(tmp_path, simulate(100))).text
+    assert "pip install plotly" in caplog.text
 
 
 def test_sets_match_numpy(tmp_path):
@@ -220,7 +228,7 @@ def test_memory_does_not_grow_with_variants(tmp_path):
     for m in (10_000, 80_000):
         results = save(tmp_path / str(m), simulate(m, traits=["a"], n_sets=0), 5000) / "results.zarr"
         tracemalloc.start()
-        summarise_variants(results)
+        summarise_variants(ResultArrays(results))
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] - peaks[0] < 70_000 * 4
@@ -232,7 +240,7 @@ def test_page_is_offline_and_shows_the_results(tmp_path):
     arrays["neg_log_10_p_value"][7] = 1234.5
     arrays["beta"][7], arrays["neg_log_10_p_trait"][7] = [0.011, -0.777, 0.222], [0.1, 900, 3]
     page = Page(save(tmp_path, arrays))
-    assert page.tags["img"] == 2
+    assert [page.plots(kind) for kind in ("manhattan", "qq", "region")] == [1, 4, 1]
     assert all(value.startswith(("data:", "#")) for name, value in page.attributes if name in ("src", "href"))
     first_locus = page.text[page.text.index("|lead|") :]
     assert "3.2×10|−1235" in first_locus
@@ -247,8 +255,8 @@ def test_loci_are_called_by_the_omnibus_and_show_the_joint_test_too(tmp_path):
     arrays["neg_log_10_p_omnibus"] = arrays["neg_log_10_p_value"] / 2
     arrays["neg_log_10_p_value"][[7, 8]], arrays["neg_log_10_p_omnibus"][[7, 8]] = [4, 7.4], [9, 7.2]
     summary, page = summary_of(tmp_path, arrays), Page(Location(tmp_path))
-    assert ([locus.row for locus in summary.loci], summary.n_significant_loci) == ([7, 8], 1)
-    assert summary.overall.genomic_lambda < 0.7
+    assert ([locus.row for locus in summary.peaks], summary.n_significant_peaks) == ([7, 8], 1)
+    assert summary.headline.overall.genomic_lambda < 0.7
     assert "Omnibus p|Joint p" in page.text
     assert "1.0×10|−9|1.0×10|−4|asymptotic" in page.text
 
@@ -271,7 +279,8 @@ def test_genes_and_masks_match_numpy(tmp_path):
     wanted = p[(arrays["set_mask"] == "synonymous") & (arrays["set_maf_cutoff"] == "singleton") & ~np.isnan(p)]
     found = genes.by_mask["synonymous"]["singleton"]
     np.testing.assert_array_equal(found.at_ranks(np.arange(found.n, 0, -1)), np.sort(wanted))
-    assert page.tags["img"] == 4
+    assert (page.plots("manhattan"), len(page.data("masks")["panels"])) == (2, 3)
+    assert page.data("genes")["id"] == list(arrays["gene"][np.argsort(-value)[:270]])
     assert f"Significant genes|{np.sum(value > 4.5)}|of 270 tested" in page.text
     assert f"|1|{genes.top[0].name}|" in page.text
 
@@ -289,13 +298,13 @@ def test_many_masks_are_pooled_and_no_set_is_lost(tmp_path, masks, n_panels):
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
-@pytest.mark.parametrize(("mask", "value", "images"), [("", np.nan, 2), ("", 0.0, 4), ("<u>$\\x{$", np.inf, 4)])
-def test_one_gene_with_any_name_and_p_value(tmp_path, mask, value, images):
+@pytest.mark.parametrize(("mask", "value", "n_plots"), [("", np.nan, 1), ("", 0.0, 2), ("<u>$\\x{$", np.inf, 2)])
+def test_one_gene_with_any_name_and_p_value(tmp_path, mask, value, n_plots):
     arrays = with_genes(1, [mask], [""], ["<u>"])
     arrays["gene"][:] = arrays["set_gene"][:] = "<u>$\\x{$"
     arrays["gene_neg_log_10_p_value"][:] = arrays["set_neg_log_10_p_combined"][:] = value
     page = Page(save(tmp_path, arrays))
-    assert (page.tags["img"], page.tags["u"]) == (images, 0)
+    assert (page.plots("manhattan"), page.tags["u"]) == (n_plots, 0)
     assert "|nan" not in page.text
 
 
@@ -303,7 +312,8 @@ def test_each_traits_inflation_and_hits_match_numpy(tmp_path):
     arrays = simulate(5000)
     arrays["neg_log_10_p_trait"][:, 1] *= 1.3
     arrays["neg_log_10_p_trait"][::3, 2] = np.nan
-    for own, values in zip(summary_of(tmp_path, arrays).by_trait, arrays["neg_log_10_p_trait"].T, strict=True):
+    tracks = summary_of(tmp_path, arrays).tracks[1:]
+    for own, values in zip((track.overall for track in tracks), arrays["neg_log_10_p_trait"].T, strict=True):
         p = 10 ** -values[~np.isnan(values)]
         assert (own.n, own.n_significant) == (len(p), np.sum(p < 5e-8))
         assert own.genomic_lambda == pytest.approx(stats.chi2.isf(np.median(p), 1) / stats.chi2.median(1), abs=2e-3)
@@ -324,7 +334,7 @@ def test_loci_without_ids_and_near_stronger_ones_say_so(tmp_path):
     arrays["variant_id"][:] = "."
     arrays["base_pair_location"][:3], arrays["neg_log_10_p_value"][:3] = [1e6, 3.5e6, 2e7], [30, 20, 10]
     page = Page(save(tmp_path, arrays))
-    assert page.pieces.count("no ID") == 3
+    assert page.pieces.count("no ID") == 2 * 3
     assert [piece for piece in page.pieces if "from locus" in piece] == ["2.5 Mb from locus 1"]
 
 
@@ -353,9 +363,7 @@ def test_users_text_stays_text(tmp_path):
     terms = {name: {"<u>": 1.0} for name in names}
     changes = {"warnings": ["<u>"], "kinship": {"<u>": "<u>"}, "sample_flow": [{"step": "<u>", "n": 1}]}
     page = Page(save(tmp_path, arrays, coefficients=terms, **changes))
-    pictures = re.findall(r"svg\+xml;base64,([^\"]+)", (tmp_path / "report.html").read_text())
-    drawn = [element for one in pictures for element in ElementTree.fromstring(base64.b64decode(one))]
-    assert {"<u>", "染色体"} <= {element.text for element in drawn}
+    assert {"<u>", "染色体"} <= set(page.data("axis")["names"])
     assert "u" not in page.tags
     assert set(names) <= set(page.pieces)
 
@@ -376,18 +384,18 @@ def test_warnings_about_inflation_and_convergence(tmp_path, scale, wanted):
 )
 def test_extreme_shapes(tmp_path, shape):
     page = Page(save(tmp_path, simulate(**shape), estimator="full"))
-    assert page.tags["img"] == 2
-    assert len(page.source) < 2_000_000
+    assert page.plots("manhattan") == 1
+    assert len(page.source) < 9_000_000
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
-@pytest.mark.parametrize(("value", "images"), [(np.nan, 0), (0.0, 2), (np.inf, 2)])
-def test_degenerate_p_values(tmp_path, value, images):
+@pytest.mark.parametrize(("value", "n_plots"), [(np.nan, 0), (0.0, 1), (np.inf, 1)])
+def test_degenerate_p_values(tmp_path, value, n_plots):
     arrays = simulate(20)
     arrays["neg_log_10_p_value"][:] = arrays["set_neg_log_10_p_value"][:] = value
     arrays["beta"][:] = arrays["neg_log_10_p_trait"][:] = np.nan
     page = Page(save(tmp_path, arrays))
-    assert page.tags["img"] == images
+    assert page.plots("manhattan") == n_plots
     assert "|nan" not in page.text
 
 
