@@ -106,10 +106,12 @@ class History:
         if not root.is_remote and versions(root / "store"):
             verify_store(Store.open(root / "store"), SERIAL)
 
-    def check_rerun(self, command, root):
+    def check_rerun(self, command, root, spare=()):
+        """Further objects may be below `spare`."""
         ending = self(command, root)
         assert ending.status == 0, ending.err
-        assert lasting(digests(root)) == self.states[COMMANDS.index(command) + 1]
+        found, expected = lasting(digests(root)), self.states[COMMANDS.index(command) + 1]
+        assert {name: one for name, one in found.items() if name in expected or not name.startswith(spare)} == expected
         assert verify_store(Store.open(root / "store"), SERIAL) > 30
         return ending
 
@@ -207,7 +209,7 @@ def test_going_back_to_an_analysis_that_was_half_removed(history, step):
     assert history("replace", root, "kill midway", [step]).status == -signal.SIGKILL
     history.check_between("replace", root)
     assert history("fit", root).status == 0
-    history.check_rerun("scan", root)
+    history.check_rerun("scan", root, "store/derived/")  # The other analysis's kinship comes before any removal.
 
 
 @pytest.mark.parametrize("name", ["results.zarr/zarr.json", "variants.tsv.gz"])
@@ -215,7 +217,7 @@ def test_going_back_to_results_that_were_about_to_be_removed(history, name):
     root = history.restore("replace")
     assert history("replace", root, "kill", [f"remove out/{name}"]).status == -signal.SIGKILL
     history.check_between("replace", root)
-    history.check_rerun("scan", root)
+    history.check_rerun("scan", root, "store/derived/")
 
 
 def test_pieces_that_were_damaged_between_two_runs_are_made_again(history):

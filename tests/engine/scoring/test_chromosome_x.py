@@ -91,12 +91,12 @@ def test_the_statistic_uses_the_covariance_of_x(x, out, scanned):
     variance = np.sum((centred @ residual) ** 2, axis=1) / np.trace(residual @ covariance)
     weights = model.weights[0].marginal[:, 2]  # Everyone has the quantitative trait.
     law = null_distribution(sparse.csr_array(covariance), model.weights[0], genetic, model.observed, (), male)
-    wider = np.column_stack([design, law.profiles.T * N])
+    spread = law.profiles[law.heteroscedastic.tolist().index(2)]
+    wider = np.column_stack([design, spread * N])
     adjusted = weights - wider @ np.linalg.lstsq(wider, weights, 1e-4)[0]
     information = variance * (weights @ covariance @ weights)
     assert_allclose(results["beta"][PAR:, 2], centred @ adjusted / information, rtol=2e-3, atol=2e-4)
     # The allele's frequency where the weights vary most, against that where σ² is measured.
-    spread = law.profiles[law.heteroscedastic.tolist().index(2)]
     weighted, pooled = genotypes @ spread, genotypes @ diagonal / diagonal.sum()
     fitted = (centred @ design @ design.T) ** 2
     ratio = (mean * (2 - mean) + 2 * (1 - mean) * (weighted - mean) - fitted @ spread) / (
