@@ -1,6 +1,6 @@
 """`loci.tsv` beside `plink --clump`, and the number of loci that one signal gives, on a cohort with real LD.
 
-FOLDER has `all.bed`, `array.bed` and `pheno.tsv` with age, sex, height and asthma. Needs plink1.9.
+FOLDER comes from make_biobank.py. Needs plink1.9.
 
     python tools/validation/validate_clumping.py FOLDER [--signals 24]
 

@@ -28,6 +28,8 @@ SCENARIOS = {
     "One very strong variant": ((0.15,), (0.05, 0.5), None),
     "Binary, 10% cases": ((0.02,), (0.05, 0.5), 0.1),
     "Binary, 2% cases, rare variant": ((0.02,), (0.003, 0.02), 0.02),
+    "Binary, 2% cases, very strong rare variant": ((0.08,), (0.003, 0.02), 0.02),
+    "Binary, 2% cases, very strong variant": ((0.15,), (0.03, 0.1), 0.02),
 }
 SUSIE = """
 for (stem in commandArgs(TRUE)) {

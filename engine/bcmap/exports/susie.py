@@ -14,6 +14,7 @@ from bcmap.loci.sources import GONE, Located, Sources
 from bcmap.loci.statistics import LABELS, Statistics
 from bcmap.results.loci import Loci, read_loci
 from bcmap.results.text import BGZF_END, bgzf, format_rows
+from bcmap.runtime.budget import size_text
 from bcmap.runtime.executor import Executor
 from bcmap.selection.variants import parse_region
 from bcmap_storage.genotypes.contigs import find_contig
@@ -64,8 +65,11 @@ class Susie:
             cause = " ".join(self._sources.faults[:1]) or "Some of the scanned variants are no longer in them."
             raise InputError(f"The LD in {text} needs the genotypes that were scanned. {cause}")
         m, row = len(variants.rows), max(source.view.row_bytes for source in self._sources.opened if source)
-        purpose = f"The LD of the {m:,} variants in {text}"
-        executor.budget.require(_BYTES_PER_ENTRY * m * m + 3 * m * row, purpose, "give --locus a shorter region")
+        if not executor.budget.fits(size := _BYTES_PER_ENTRY * m * m + 3 * m * row):
+            raise InputError(
+                f"The LD of the {m:,} variants in {text} needs about {size_text(size)}, which is more memory than "
+                "this machine can spare. Give --locus a shorter region."
+            )
 
     @property
     def names(self) -> list[str]:
