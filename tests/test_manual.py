@@ -1,6 +1,7 @@
 """The manual: its commands run as written, its names are real, its links resolve and its reference is current.
 
-Fenced blocks are run. The example on real mice needs Debian's gemma-doc, or BCMAP_MICE to name where it was unpacked.
+The guides' fenced blocks are run, and the flags of all commands are checked. The example on real mice needs Debian's
+gemma-doc, or BCMAP_MICE to name where it was unpacked.
 """
 
 import ast
@@ -217,6 +218,7 @@ def test_the_array_study_and_the_readme(follow):
     follow("docs/array-study.md")
     follow("README.md")
     assert finds_what_was_planted("out", "demo/study")
+    assert set(read_tsv("out/loci.tsv").variant_id) >= {"snp1453", "snp4253", "snp8653"}
     assert "collinear" in variants("conditional").note["snp1453"]
     assert Path("out/export/diabetes.regenie.gz").is_file()
 
