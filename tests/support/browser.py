@@ -1,5 +1,6 @@
 """Headless Chromium on a report, kept off the network."""
 
+import base64
 import json
 import os
 import shutil
@@ -46,6 +47,12 @@ class Browser:
     def settle(self) -> None:
         WebDriverWait(self.driver, 60, 0.05).until(lambda _: self.run("return document.body.ariaBusy") == "false")
 
+    def print(self) -> bytes:
+        """The page as a PDF, for which it draws every plot."""
+        document = base64.b64decode(self.driver.print_page())
+        self.settle()
+        return document
+
     def find(self, selector: str):
         return self.driver.find_element("css selector", selector)
 
@@ -53,6 +60,9 @@ class Browser:
         """Of the elements that are not hidden."""
         shown = "[...document.querySelectorAll(arguments[0])].filter((one) => !one.closest('[hidden]'))"
         return self.run(f"return {shown}.map((one) => one.textContent)", selector)
+
+    def wait_for(self, selector: str) -> list[str]:
+        return WebDriverWait(self.driver, 30, 0.05).until(lambda _: self.texts(selector))
 
     def click(self, selector: str) -> None:
         self.run("arguments[0].scrollIntoView({ block: 'center' })", target := self.find(selector))
@@ -78,7 +88,7 @@ class Browser:
         actions = ActionChains(self.driver, duration=0)
         actions.w3c_actions.pointer_action.move_to_location(*self.run(_POINT, self.find(plot), x, y))
         actions.pause(0.1).perform()
-        tooltip = WebDriverWait(self.driver, 10, 0.05).until(lambda _: self.texts(f"{plot} .hovertext text"))[0]
+        tooltip = self.wait_for(f"{plot} .hovertext text")[0]
         if click:
             ActionChains(self.driver, duration=0).click().perform()
             self.settle()

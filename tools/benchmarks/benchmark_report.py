@@ -55,7 +55,7 @@ def _made_up_loci(out: Path, *, each: bool) -> None:
 
 
 def report(folder: Path, *, n_variants: int, n_traits: int | None) -> None:
-    """The page is open when every plot is drawn. The CPU seconds are those of the browser's thread for the page."""
+    """The page is open when the plots in its window are drawn. CPU seconds are those of the page's thread."""
     out = folder / "out"
     command([*BCMAP, "demo", "--out", out], folder)
     replace_results(out, n_variants, shuffled=False)
@@ -66,20 +66,20 @@ def report(folder: Path, *, n_variants: int, n_traits: int | None) -> None:
     size = (out / "report.html").stat().st_size
     with browser() as page:
         page.driver.get("about:blank")
+        page.driver.execute_cdp_cmd("Performance.enable", {"timeDomain": "threadTicks"})
         start = time.perf_counter()
         page.open(out / "report.html")
         opening = time.perf_counter() - start
-        page.driver.execute_cdp_cmd("Performance.enable", {})
         metrics = {
             one["name"]: one["value"] for one in page.driver.execute_cdp_cmd("Performance.getMetrics", {})["metrics"]
         }
-        first = page.run("return performance.getEntriesByName('drawn')[0].startTime") / 1000
         complaints = page.complaints()
-    print_table(
-        ["Seconds to write", "Peak MB", "Size in MB"], [[f"{seconds:.0f}", f"{peak / 1e6:.0f}", f"{size / 1e6:.1f}"]]
-    )
-    times = [f"{one:.1f}" for one in (first, opening, metrics["ThreadTime"])]
-    print_table(["Seconds to the first plot", "To the last", "CPU seconds"], [times])
+    row = [
+        f"{seconds:.0f}",
+        f"{peak / 1e6:.0f}",
+        *(f"{one:.1f}" for one in (size / 1e6, opening, metrics["ThreadTime"])),
+    ]
+    print_table(["Seconds to write", "Peak MB", "Size in MB", "Seconds to open", "CPU seconds to open"], [row])
     print("Within the limits." if opening < MOST_SECONDS and size < MOST_BYTES else "OVER A LIMIT.", *complaints)
 
 

@@ -66,11 +66,13 @@ const clicks = {
   },
 };
 
+const undrawn = new Set(all(".plot"));
+
 async function draw(plot, ringed) {
+  undrawn.delete(plot);
   if (!window.Plotly) return plot.replaceChildren(element("p", "No plot: plotly was not installed.", "caption"));
   const kind = plot.dataset.plot;
   await painters[kind](plot, plot.dataset, ringed);
-  performance.mark("drawn");
   if (clicks[kind]) {
     plot.removeAllListeners("plotly_click");
     plot.on("plotly_click", ({ points }) => inTurn(() => clicks[kind](plot.dataset, points[0])));
@@ -274,10 +276,30 @@ addEventListener("resize", () => {
   if (drawnWidth === document.body.clientWidth) return;
   resizing = setTimeout(() => {
     drawnWidth = document.body.clientWidth;
-    for (const plot of all("[data-source]")) inTurn(() => draw(plot));
+    for (const plot of all("[data-source]")) inTurn(() => undrawn.has(plot) || draw(plot));
   }, 150);
 });
 
+// A plot is first drawn when it comes near the window, or for printing. That cannot wait, so the data are unpacked.
+
+const MARGIN = 200;
+const drawFirst = (plot) => undrawn.has(plot) && (plot.id === "regional-plot" ? chooseLocus(0) : draw(plot));
+const nearing = new IntersectionObserver(
+  (entries) => entries.forEach(({ isIntersecting, target }) => isIntersecting && inTurn(() => drawFirst(target))),
+  { rootMargin: `${MARGIN}px` },
+);
+addEventListener("beforeprint", () => {
+  const drawn = Promise.all([...undrawn].map(drawFirst));
+  inTurn(() => drawn);
+});
+
 markTrack(0);
-for (const plot of all(".plot")) inTurn(() => (plot.id === "regional-plot" ? chooseLocus(0) : draw(plot)));
+for (const plot of undrawn) {
+  inTurn(async () => {
+    const { axis } = await load(plot.dataset.source ?? "locus-0");
+    if (axis) await load(axis);
+    if (plot.getBoundingClientRect().top < innerHeight + MARGIN) await drawFirst(plot);
+    else nearing.observe(plot);
+  });
+}
 inTurn(() => {}); // A page without plots is ready too.

@@ -55,6 +55,10 @@ def test_a_reader_points_clicks_searches_and_sorts(browser, tmp_path):
     loci = [locus_at(arrays, row, gene=gene) for row, gene in [(400, "IL33"), (100, "FLG"), (700, "TSLP")]]
     genes = gene_arrays(60, list(arrays["trait"]), ["lof"], ["0.01"])
     show(browser, clump(save(tmp_path, arrays | genes), loci), tmp_path)
+    assert browser.texts("[data-source=genes] text") == []
+    browser.click("nav [href='#top-genes']")
+    browser.wait_for("[data-source=genes] text")
+    browser.print()
     assert len(browser.texts(".plot.js-plotly-plot")) == len(browser.texts(".plot")) == 8
     assert browser.texts("#region h3") == ["Locus 1 · rs400 · IL33"]
 
@@ -130,6 +134,7 @@ def test_users_text_stays_text(browser, tmp_path, each):
         genes["gene_neg_log_10_p_value"][:] = 9
         folder = save(tmp_path, arrays | genes, warnings=traits)
     show(browser, clump(folder, loci), tmp_path)
+    browser.run("dispatchEvent(new Event('beforeprint'))")
 
     assert browser.search(traits[0], enter=True) == [traits[0]]
     assert {*contigs, f"1 {gene}"} <= set(browser.texts(f"{MANHATTAN} text"))
