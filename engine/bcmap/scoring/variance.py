@@ -153,7 +153,7 @@ class VarianceModel:
             joint.T @ (relatives @ joint),
         )
         np.fill_diagonal(correlation, 1)  # Also for a score with no variance.
-        pairs = zip(*np.tril_indices(p), strict=True)
+        pairs = np.transpose(np.tril_indices(p)).tolist()
         cross = np.array(
             [
                 spans.projector(a, b, *shared)

@@ -99,10 +99,10 @@ def test_scanning_other_genotypes_matches_samples_by_id(cli, study, study_option
     other = study.source.take_variants(slice(700, 900)).take_samples(np.arange(336)[::-1])
     assert cli("scan", *flags(out=out, genotypes=other.write(tmp_path / "other"), overwrite=True)).status == 0
     assert_datasets_close(xarray.open_zarr(out / "results.zarr").load(), expected, rtol=1e-5)
-    fewer = other.take_samples(np.arange(330)).write(tmp_path / "fewer")
+    fewer = other.take_samples(np.arange(300)).write(tmp_path / "fewer")
     outcome = cli("scan", *flags(out=out, genotypes=fewer, overwrite=True))
     assert outcome.status == 1
-    assert "6 samples of the null model have no genotypes here" in outcome.err
+    assert "36 samples of the null model have no genotypes here" in outcome.err
 
 
 def test_import_and_info(cli, study, study_options, tmp_path):

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from bcmap.kinship import grm
-from bcmap.pipeline import scanning
+from bcmap.pipeline import planning
 from bcmap.scoring import reading, whitening
 from bcmap_storage.sources import plink
 from bcmap_storage.store import shards, writer
@@ -57,7 +57,7 @@ def test_chunk_shard_and_tile_sizes(options, baseline, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("part", [100, 4096])
 def test_part_block_and_batch_sizes(options, baseline, tmp_path, monkeypatch, part):
-    monkeypatch.setattr(scanning, "part_variants", lambda *_: part)
+    monkeypatch.setattr(planning, "part_variants", lambda *_: part)
     monkeypatch.setattr("bcmap.pipeline.set_scanning._LEAST_TASKS", 4096 / part)
     monkeypatch.setattr(reading, "_BLOCK_BYTES", 1)
     monkeypatch.setattr(reading, "_LISTED_VARIANTS", 64)

@@ -159,7 +159,9 @@ def test_from_a_bucket_in_ranges_then_report_and_export(source, fits, tmp_path, 
     proxy.requests.clear()
     outcome = cli("scan", "--out", out, "--genotypes", f"{bucket}/study.bed", "--stream", "--chr", 2, "--threads", 1)
     assert outcome.status == 0, outcome.err
-    ranges = [headers["Range"] for method, target, headers in proxy.requests if method == "GET" and ".bed" in target]
+    ranges = [
+        headers["Range"] for method, target, headers in proxy.requests if method == "GET" and target.endswith(".bed")
+    ]
     ends = np.array([one.removeprefix("bytes=").split("-") for one in ranges], int)
     assert np.sum(np.diff(ends[ends[:, 0] > 0]) + 1) == 375 * 336 // 4  # The rows of chromosome 2.
     assert ends[ends[:, 0] == 0].max() < 4096  # The header.
