@@ -23,6 +23,7 @@ from bcmap.tails.descent import allele_clusters
 from bcmap.traits import FAMILIES
 from bcmap.traits.base import Outcome
 
+_LEAST_DEVIANCE = 1e-3
 _NOTHING_LEFT = 1e-8  # Of the score's variance.
 
 
@@ -118,7 +119,9 @@ class _Regression:
         family = FAMILIES[outcome.family]
         if members.sum() > self.covariates.shape[1]:
             design = design_on(self.covariates, members).matrix(self.covariates)
-            outcome, working = family.refitted(outcome, members, design)
+            outcome, working, change, fall = family.refitted(outcome, members, design)
+            if change @ fall > _LEAST_DEVIANCE:  # A large effect moves the residuals along a curve.
+                weights = weights - (weights @ change / (change @ fall))[..., None] * fall
             if family.has_dispersion:  # One variant can be much of such a trait.
                 design = design_on(self._with_relatives, members).matrix(self._with_relatives)
             moved = design.T * working

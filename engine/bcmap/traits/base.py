@@ -41,6 +41,15 @@ class Outcome:
         return Outcome(self.family, self.mean, *arrays)
 
 
+class Refit(NamedTuple):
+    """With each person's working weight, the `change` in their linear predictor, and the `fall` in their residual."""
+
+    outcome: Outcome
+    weights: np.ndarray
+    change: np.ndarray
+    fall: np.ndarray
+
+
 class MarginalScores(NamedTuple):
     """One trait's part of `bcmap.scoring.scores.Scores`. The minor allele is the other one where `flipped`."""
 
@@ -143,6 +152,6 @@ class TraitFamily(ABC):
     def outcome(self, values: np.ndarray, predictor: np.ndarray, members: np.ndarray) -> Outcome:
         return Outcome(self.name, 0.0, np.empty(0), np.empty(0))
 
-    def refitted(self, outcome: Outcome, members: np.ndarray, design: np.ndarray) -> tuple[Outcome, np.ndarray]:
-        """After a regression on `design`. With how far each person's mean moved for a unit of the linear predictor."""
-        return outcome, 1.0 * members
+    def refitted(self, outcome: Outcome, members: np.ndarray, design: np.ndarray) -> Refit:
+        """After a further regression on `design`."""
+        return Refit(outcome, 1.0 * members, 0.0 * members, 0.0 * members)

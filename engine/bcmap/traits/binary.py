@@ -7,7 +7,7 @@ from scipy.special import expit, logit
 
 from bcmap.errors import AnalysisError
 from bcmap.kinship.eigen import Eigendecomposition
-from bcmap.traits.base import Outcome, TraitFamily, TraitFit
+from bcmap.traits.base import Outcome, Refit, TraitFamily, TraitFit
 from bcmap.traits.equations import Pace, heritability_error, maximise, weighted_fit
 from bcmap.traits.logistic import MAX_LOG_ODDS, deviance, logistic_steps, pearson_residuals
 from bcmap.traits.odds_ratios import LogOddsRatios
@@ -84,12 +84,11 @@ class Binary(TraitFamily):
     def outcome(self, values: np.ndarray, predictor: np.ndarray, members: np.ndarray) -> Outcome:
         return Outcome(self.name, float(values.sum() / members.sum()), values > 0, expit(predictor))
 
-    def refitted(self, outcome: Outcome, members: np.ndarray, design: np.ndarray) -> tuple[Outcome, np.ndarray]:
+    def refitted(self, outcome: Outcome, members: np.ndarray, design: np.ndarray) -> Refit:
         if not len(outcome.values):
             return super().refitted(outcome, members, design)
         status, before = 1.0 * outcome.values * members, np.clip(logit(outcome.fitted), -MAX_LOG_ODDS, MAX_LOG_ODDS)
         change = design @ logistic_steps(status[members], design[members], offset=before[members])[0]
-        change[np.abs(change) < 1e-6] = 1e-6
-        return self.outcome(status, before + change, members), members * (
-            expit(before + change) - expit(before)
-        ) / change
+        after = self.outcome(status, np.clip(before + change, -MAX_LOG_ODDS, MAX_LOG_ODDS), members)
+        risk = (outcome.fitted + after.fitted) / 2
+        return Refit(after, members * risk * (1 - risk), change, members * (after.fitted - outcome.fitted))

@@ -11,7 +11,7 @@ import numpy as np
 
 from bcmap.kernels.small_matrices import symmetric_power
 from bcmap.kinship.eigen import BlockEigen, Eigendecomposition
-from bcmap.traits.base import Outcome, TraitFamily, TraitFit
+from bcmap.traits.base import Outcome, Refit, TraitFamily, TraitFit
 from bcmap.traits.firth import RiskGroups
 from bcmap.traits.likelihood import Likelihood, Profile
 from bcmap.traits.odds_ratios import LogOddsRatios
@@ -139,10 +139,10 @@ class LinearisedFamily(TraitFamily):
         outside = np.linalg.norm(mapping - mapping @ axes @ axes.T, axis=1) > 1e-6 * np.linalg.norm(mapping, axis=1)
         return np.where(outside, np.nan, found)
 
-    def refitted(self, outcome: Outcome, members: np.ndarray, design: np.ndarray) -> tuple[Outcome, np.ndarray]:
-        likelihood, own, weights = self.effects.likelihood(outcome.response[members]), design[members], 0.0 * members
-        coefficients, _, profile = likelihood.maximise(own, before := outcome.fitted[members])
-        predictor = outcome.fitted + design @ coefficients
-        ends = (likelihood.at(before), before), (profile, predictor[members])
-        weights[members] = sum(likelihood.expected_weights(*end, own) for end in ends) / 2
-        return self._outcome(outcome.response, predictor, members), weights
+    def refitted(self, outcome: Outcome, members: np.ndarray, design: np.ndarray) -> Refit:
+        likelihood, own, before = self.effects.likelihood(outcome.response[members]), design[members], outcome.fitted
+        coefficients, _, profile = likelihood.maximise(own, before[members])
+        change, (weights, fall) = design @ coefficients, np.zeros((2, len(members)))
+        weights[members] = np.maximum(likelihood.expected_weights(profile, (before + change)[members], own), 1e-6)
+        fall[members] = likelihood.at(before[members]).residuals - profile.residuals
+        return Refit(self._outcome(outcome.response, before + change, members), weights, change, fall)
