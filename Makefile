@@ -5,12 +5,14 @@ BIN := $(VENV)/bin
 QUICK := tests/test_pinned.py tests/test_layers.py tests/engine/test_public_surface.py \
 	$(addprefix tests/engine/,cohort results tails) $(addprefix tests/storage/,text zarr_io sets)
 
-.PHONY: demo test quick lint clean
+.PHONY: demo programs test quick lint clean
 
 demo: $(VENV)/.runtime
 	$(BIN)/bcmap demo --out demo --overwrite
 
-test: $(VENV)/.dev $(VENV)/.snakemake $(if $(shell command -v npm),$(VENV)/.azurite)
+programs: $(VENV)/.snakemake $(if $(shell command -v npm),$(VENV)/.azurite)
+
+test: $(VENV)/.dev programs
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 # The numerical core and the layering, in under a minute once the kernels are compiled.
