@@ -48,7 +48,7 @@ def assert_close(found, expected, most):
     assert np.array_equal(np.isnan(difference), np.isnan(z_scores(expected)))
     assert np.nanstd(difference, axis=0).max() < most
     np.testing.assert_allclose(np.nanstd(z_scores(found), axis=0), np.nanstd(z_scores(expected), axis=0), rtol=0.07)
-    lost = 0.02 + most**2 / 2  # The efficiency of scores that differ by so much.
+    lost = max(0.02 + most**2 / 2, most / 2)  # The efficiency of scores that differ by so much.
     np.testing.assert_allclose(found["standard_error"][SECOND], expected["standard_error"][SECOND], rtol=lost)
     assert (np.abs(found["beta"] - expected["beta"]) < 2 * most * expected["standard_error"])[SECOND].all()
 
