@@ -156,12 +156,13 @@ def level_part(pool: ProcessPoolExecutor, quick: bool) -> Iterator[str]:
     usual = replace(rare, prevalence=(0.9, 0.5, 0.1, 0.5), levels=(2, 5, 2, 1))
     low, common = Genome(frequencies=(0.001, 0.01), log_uniform=True), Genome(frequencies=(0.01, 0.5), log_uniform=True)
     designs = {
-        "99% censored, 100:1:1:1, MAF 1% to 50%": (rare, common),
-        "The same, MAF 0.1% to 1%": (rare, low),
-        "10% censored, 2:5:2:1, MAF 0.1% to 1%": (usual, low),
+        "99% censored, 100:1:1:1, MAF 1% to 50%": (rare, common, 8),
+        "The same, MAF 0.1% to 1%": (rare, low, 8),
+        "10% censored, 2:5:2:1, MAF 0.1% to 1%": (usual, low, 4),
     }
-    effort, rows = Effort(fits=2 if quick else 8, frequencies=3), []
-    for number, (title, (traits, null)) in enumerate(list(designs.items())[: 1 if quick else None]):
+    rows = []
+    for number, (title, (traits, null, fits)) in enumerate(list(designs.items())[: 1 if quick else None]):
+        effort = Effort(fits=2 if quick else fits, frequencies=3)
         work = partial(
             measure, Scenario(title, people, markers, traits, null, RARE, options=SPARSE), effort, count=false_positives
         )
