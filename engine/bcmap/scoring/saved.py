@@ -89,7 +89,7 @@ def save_trait(model: TraitModel, where: Location) -> None:
 
 def load_trait(where: Location) -> TraitModel:
     stored = {name: values if values.ndim else values.item() for name, values in read_bundle(where).items()}
-    return _rebuilt(TraitModel, "model", {"model.outcome.response": np.empty(0)} | stored)  # Version 3 has none.
+    return _rebuilt(TraitModel, "model", stored)
 
 
 def _flattened(value: Any, name: str) -> Stored:

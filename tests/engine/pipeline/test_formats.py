@@ -108,7 +108,7 @@ def test_a_newer_format_is_refused_and_left_as_it_is(out, cli, name):
     assert digests(locate(out)) == before
 
 
-@pytest.fixture(params=["cb2692d", "c16a51b"])
+@pytest.fixture(params=["cb2692d", "c16a51b", "89f4284"])
 def earlier(request, tmp_path, monkeypatch):
     """The files of an earlier commit, in the working directory."""
     with zipfile.ZipFile(TESTS / "fixtures" / f"{request.param}.zip") as archive:
