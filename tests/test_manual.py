@@ -221,6 +221,8 @@ def test_the_array_study_and_the_readme(follow):
     assert set(read_tsv("out/loci.tsv").variant_id) >= {"snp1453", "snp4253", "snp8653"}
     assert "collinear" in variants("conditional").note["snp1453"]
     assert Path("out/export/diabetes.regenie.gz").is_file()
+    follow("docs/findings.md")
+    assert [len(list(Path("out/export").glob(f"cholesterol.*.{end}"))) for end in ("z.tsv", "ld.gz")] == [1, 1]
 
 
 def test_the_biobank(follow):
