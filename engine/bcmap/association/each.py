@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from bcmap.association.genome import Scorers
 from bcmap.association.marginal import MarginalTests
 from bcmap.association.spa import list_few_carriers
 from bcmap.association.variants import Results
-from bcmap.kernels.blocks import Block, PackedBlock
+from bcmap.kernels.blocks import Block, PackedBlock, SampleGroups
 from bcmap.scoring.each import SharedModel, TraitModel, with_whitening
 from bcmap.scoring.ploidy import Ploidy, pseudoautosomal_ranges, x_rows
 from bcmap.scoring.reading import GenotypeReader
@@ -86,6 +86,10 @@ class TraitBatch:
         scorers = [readers.scorers(name, trait) for name, trait in traits.items()]
         return cls(readers, scorers, [trait.members for trait in traits.values()])
 
+    @cached_property
+    def _together(self) -> SampleGroups:
+        return SampleGroups(self.readers.autosomal.view, self.members)
+
     def scan(self, rows: np.ndarray, contigs: np.ndarray, settings: Settings) -> Results:
         """`TRAIT_COLUMNS`, and `SHARED_COLUMNS` among all the people. `note` holds a `Reason` that no trait escapes."""
         results = {c.name: c.blank(len(rows), len(self.scorers)).astype(c.dtype) for c in TRAIT_COLUMNS}
@@ -104,8 +108,8 @@ class TraitBatch:
                 for name, values in _shared_columns(reader, block, info, settings).items():
                     results[name][here[places]] = values
                 products = stacked().of(block) if type(block) is PackedBlock else None
-                for a, (scorer, loco_group, _) in enumerate(traits):
-                    own = block.restricted(scorer.reader.groups)
+                own_blocks = block.restricted(self._together, [scorer.reader.groups for scorer in scorers])
+                for a, (scorer, loco_group, own) in enumerate(zip(scorers, loco_groups, own_blocks, strict=True)):
                     known = None if products is None else stacked().of_trait(products, a, own)
                     tested, found = _test(scorer, loco_group, own, known, info, settings)
                     for column, values in zip(TRAIT_COLUMNS, found, strict=True):

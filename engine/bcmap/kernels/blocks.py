@@ -1,7 +1,7 @@
 """The genotypes of some variants, as packed hard calls, lists of carriers or dosages, behind the same few methods."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -53,8 +53,8 @@ class SampleGroups:
 class Block(ABC):
     """`rows[index]` gives variants as the store has them. `uncertain` marks those with dosages that are not whole."""
 
-    def __init__(self, rows: np.ndarray | ListedRows, groups: SampleGroups) -> None:
-        self.rows, self.groups, self.sums = rows, groups, self._sums(rows, groups)
+    def __init__(self, rows: np.ndarray | ListedRows, groups: SampleGroups, sums: GenotypeSums | None = None) -> None:
+        self.rows, self.groups, self.sums = rows, groups, sums or self._sums(rows, groups)
 
     @abstractmethod
     def _sums(self, rows: np.ndarray | ListedRows, groups: SampleGroups) -> GenotypeSums: ...
@@ -72,13 +72,13 @@ class Block(ABC):
         return np.zeros(len(self.sums.total), bool)
 
     def take(self, index: np.ndarray) -> "Block":
-        return block_of(self.rows[index], self.groups)
+        return block_of(self.rows[index], self.groups, self.sums.take(index))
 
-    def restricted(self, groups: SampleGroups) -> "Block":
-        """For `groups`, which have some of these samples in the same slots."""
-        if groups is self.groups:
-            return self
-        return block_of(self.rows.among(groups.person) if isinstance(self.rows, ListedRows) else self.rows, groups)
+    def restricted(self, together: SampleGroups, subsets: Sequence[SampleGroups]) -> Iterator["Block"]:
+        """For each of the `subsets` of these samples, in the same slots. `together` has them all, to count at once."""
+        sums = self._sums(self.rows, together)
+        for k, groups in enumerate(subsets, 1):
+            yield block_of(self.rows, groups, GenotypeSums(*(values[:, k : k + 1].copy() for values in sums)))
 
 
 class PackedBlock(Block):
@@ -147,10 +147,12 @@ class DosageBlock(Block):
         return dosage_sums.are_uncertain(self.rows, self.groups.bits[0])
 
 
-def block_of(rows: np.ndarray | ListedRows, groups: SampleGroups) -> Block:
+def block_of(rows: np.ndarray | ListedRows, groups: SampleGroups, sums: GenotypeSums | None = None) -> Block:
     if isinstance(rows, ListedRows):
-        return CarrierBlock(rows, groups)
-    return DosageBlock(np.ascontiguousarray(rows), groups) if rows.dtype == np.uint16 else PackedBlock(rows, groups)
+        return CarrierBlock(rows, groups, sums)
+    if rows.dtype == np.uint16:
+        return DosageBlock(np.ascontiguousarray(rows), groups, sums)
+    return PackedBlock(rows, groups, sums)
 
 
 def rows_from(carriers: Carriers, view: GenotypeView) -> np.ndarray | ListedRows:

@@ -98,9 +98,9 @@ def from_lists(
     for v in range(len(commons)):
         common = commons[v]
         for i in range(np.uint64(spans[v, 0]), np.uint64(spans[v, 1])):
-            code = codes[i]
-            if code == MISSING_CALL or common != MISSING_CALL:
-                people[np.uint64(end)] = person[np.uint32(slots[i])]
+            code, who = codes[i], person[np.uint32(slots[i])]
+            if who >= 0 and (code == MISSING_CALL or common != MISSING_CALL):
+                people[np.uint64(end)] = who
                 dosages[np.uint64(end)] = np.nan if code == MISSING_CALL else abs(code - common)
                 end += 1
         starts[v + 1] = end

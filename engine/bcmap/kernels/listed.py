@@ -39,23 +39,6 @@ class ListedRows:
         _set_calls(index, self.commons, self.spans, self.slots, self.codes, rows)
         return rows
 
-    def among(self, person: np.ndarray) -> "ListedRows":
-        """Without the slots whose `person` is -1."""
-        spans, slots, codes = _among(self.spans, self.slots, self.codes, person)
-        return ListedRows(self.commons, spans, slots, codes, self.width)
-
-
-@kernel
-def _among(spans: np.ndarray, slots: np.ndarray, codes: np.ndarray, person: np.ndarray) -> tuple[np.ndarray, ...]:
-    kept_spans, kept_slots, kept_codes, end = np.empty_like(spans), np.empty_like(slots), np.empty_like(codes), 0
-    for variant in range(len(spans)):
-        kept_spans[variant, 0] = end
-        for i in range(spans[variant, 0], spans[variant, 1]):
-            kept_slots[end], kept_codes[end] = slots[i], codes[i]
-            end += person[slots[i]] >= 0
-        kept_spans[variant, 1] = end
-    return kept_spans, kept_slots, kept_codes
-
 
 @kernel
 def _expand(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bcmap.kernels.jit import kernel
+from bcmap.kernels.jit import bare_kernel, kernel
 from bcmap.kernels.simd import TILE_DIGITS, TILE_VARIANTS, VECTOR_BYTES, multiply_tile, population_count, trailing_zeros
 
 _LOW_BITS = np.uint64(0x5555555555555555)
@@ -13,23 +13,35 @@ _DIGIT_STEP_BYTES = 4 * TILE_DIGITS * VECTOR_BYTES
 @kernel
 def count_calls(words: np.ndarray, masks: np.ndarray) -> np.ndarray:
     """How many of each mask's samples have code 1, 2 and 3 (missing), shape (variants, masks, 3)."""
-    counts, half = np.empty((words.shape[0], masks.shape[0], 3), np.int64), np.uint64(words.shape[1] // 2)
-    for variant in range(words.shape[0]):
-        row = words[variant]
-        for group in range(masks.shape[0]):
-            mask = masks[group]
+    counts, half = np.empty((len(words), len(masks), 3), np.int64), words.shape[1] // 2
+    low, high, members = np.empty(half, np.uint64), np.empty(half, np.uint64), np.empty((len(masks), half), np.uint64)
+    for group in range(len(masks)):
+        _split_bits(masks[group], members[group], high)
+    for variant in range(len(words)):
+        lacks_calls = _split_bits(words[variant], low, high)
+        for group in range(len(masks)):
             lows = highs = both = 0
-            for i in range(half):  # The bits of two words are counted as one. Rows are whole vectors long.
-                first, second = row[i] & mask[i], row[half + i] & mask[half + i]
-                low = first & _LOW_BITS | (second & _LOW_BITS) << np.uint64(1)
-                high = first >> np.uint64(1) & _LOW_BITS | second & ~_LOW_BITS
-                lows += population_count(low)
-                highs += population_count(high)
-                both += population_count(low & high)
+            for i in range(half):
+                lows += population_count(low[i] & members[group, i])
+                highs += population_count(high[i] & members[group, i])
+            for i in range(half if lacks_calls else 0):
+                both += population_count(low[i] & high[i] & members[group, i])
             counts[variant, group, 0] = lows - both
             counts[variant, group, 1] = highs - both
             counts[variant, group, 2] = both
     return counts
+
+
+@bare_kernel
+def _split_bits(row: np.ndarray, low: np.ndarray, high: np.ndarray) -> bool:
+    """The codes' low and high bits, with the row's two halves interleaved. Returns whether any code is 3."""
+    half, both = np.uint64(len(low)), np.uint64(0)
+    for i in range(half):
+        first, second = row[i], row[half + i]
+        low[i] = first & _LOW_BITS | (second & _LOW_BITS) << np.uint64(1)
+        high[i] = first >> np.uint64(1) & _LOW_BITS | second & ~_LOW_BITS
+        both |= low[i] & high[i]
+    return both != 0
 
 
 @kernel
