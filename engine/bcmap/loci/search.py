@@ -137,11 +137,11 @@ def _groups(clumps: _Clumps) -> list[np.ndarray]:
 
 
 def _absorb_all(sources: Sources, clumps: list[_Clumps], rules: Rules, executor: Executor) -> list[_Clumps]:
-    """A task for each test, which loads its model once."""
+    """A task for each chromosome, or under --each for each trait, so that its model is loaded once."""
     done, waiting, largest = list[_Clumps](), defaultdict[int, list[_Clumps]](list), 0
-    for one in clumps:
+    for number, one in enumerate(clumps):
         largest = max(largest, size := max(map(len, _groups(one)), default=0))
-        (waiting[one.test] if size else done).append(one)
+        (waiting[one.test if sources.fit.summary.get("each") else number] if size else done).append(one)
     if not waiting:
         return done
     row = max(source.view.row_bytes for source in sources.opened if source)

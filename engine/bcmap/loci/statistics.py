@@ -8,7 +8,7 @@ import numpy as np
 
 from bcmap.association.omnibus import OMNIBUS
 from bcmap.results.each import GENOME_WIDE, TiledArray
-from bcmap.results.strings import Strings
+from bcmap.results.strings import Strings, texts_of
 from bcmap_storage.locations import Location
 from bcmap_storage.locations.transfers import AT_ONCE, ahead
 from bcmap_storage.zarr_io.arrays import Array, read_json
@@ -96,7 +96,7 @@ class Statistics:
         return self.array("base_pair_location").take(rows)
 
     def labels(self, rows: np.ndarray) -> list[tuple[str, ...]]:
-        return list(zip(*(self.array(name).take(rows) for name in LABELS), strict=True))
+        return list(zip(*(texts_of(self.array(name), rows) for name in LABELS), strict=True))
 
     @cached_property
     def _runs(self) -> dict[str, list[tuple[int, int]]]:

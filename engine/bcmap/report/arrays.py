@@ -1,18 +1,15 @@
 """Rows of `results.zarr`, whether a chunk has all traits or, under --each, a batch of them."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache, partial
-from typing import TypeVar
 
 import numpy as np
 
 from bcmap.results.each import TiledArray
-from bcmap.results.strings import Strings
+from bcmap.results.strings import Strings, texts_of
 from bcmap_storage.locations import Location
 from bcmap_storage.locations.transfers import AT_ONCE, ahead
 from bcmap_storage.zarr_io.arrays import TEXT, Array, is_group
-
-Result = TypeVar("Result")
 
 
 class ResultArrays:
@@ -26,14 +23,11 @@ class ResultArrays:
         self.traits: list[str] = list(self.array("trait").read())
         self.n_variants: int = self.array("base_pair_location").shape[0]
 
-    def _in_turn(self, reads: Iterable[Callable[[], Result]]) -> Iterator[Result]:
-        """From a bucket, they are fetched ahead."""
-        return ahead(reads, AT_ONCE if self.root.is_remote else 0)
-
     def places(self) -> Iterator[tuple[np.ndarray, list[str], np.ndarray, np.ndarray]]:
         """For each chunk: its rows, the contigs in it, each row's index among those, and the positions."""
         names, positions = self.array("chromosome"), self.array("base_pair_location")
-        texts = self._in_turn(partial(Strings.chunk, names, index) for index in range(names.n_chunks))
+        reads = (partial(Strings.chunk, names, index) for index in range(names.n_chunks))
+        texts = ahead(reads, AT_ONCE * self.root.is_remote)
         for index, (contigs, chunk) in enumerate(zip(texts, positions.chunks(), strict=True)):
             yield index * positions.chunk_rows + np.arange(len(chunk)), *contigs.distinct(), chunk
 
@@ -51,11 +45,7 @@ class ResultArrays:
         array, (distinct, index) = self.array(name), np.unique(rows, return_inverse=True)
         if len(array.shape) > 1:
             return np.hstack([one.take(distinct)[:, : len(traits)] for traits, one in self.batches(name)])[index]
-        if array.dtype != TEXT or not len(rows):
-            return array.take(distinct)[index]
-        parts = self._in_turn(partial(Strings.read, array, distinct[run]) for _, run, _ in array.split(distinct))
-        texts, codes = Strings.concatenate(list(parts)).distinct()
-        return np.array(texts, object)[codes[index]]
+        return (texts_of(array, distinct) if array.dtype == TEXT else array.take(distinct))[index]
 
     def take_each(self, name: str, groups: Sequence[np.ndarray]) -> list[np.ndarray]:
         """Several groups of rows, with each chunk read once."""

@@ -145,7 +145,7 @@ def _saved(locus: Locus) -> dict[str, Any]:
     """A window's rows are kept as steps, which are short."""
     if (window := locus.window) is None:
         return vars(locus)
-    r2 = [None if np.isnan(one) else round(one, 4) for one in window.r2.tolist()]
+    r2 = np.where(np.isnan(window.r2), np.array(None), window.r2.round(4)).tolist()
     lists = {"rows": np.diff(window.rows, prepend=0).tolist(), "r2": r2, "genes": list(map(vars, window.genes))}
     return vars(locus) | {"window": vars(window) | lists}
 

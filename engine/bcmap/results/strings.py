@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
 
 from bcmap.kernels.jit import kernel
+from bcmap_storage.locations.transfers import AT_ONCE, ahead
 from bcmap_storage.zarr_io.arrays import Array
 
 
@@ -95,6 +97,15 @@ class Strings:
         out[:4] = list(count.to_bytes(4, "little"))
         _serialise(self.data, self.starts, self.lengths, out)
         return out
+
+
+def texts_of(array: Array, rows: np.ndarray) -> np.ndarray:
+    """As `array.take` for ascending `rows`, without making a string of every item of their chunks."""
+    if not len(rows):
+        return np.empty(0, object)
+    reads = (partial(Strings.read, array, rows[run]) for _, run, _ in array.split(rows))
+    texts, codes = Strings.concatenate(list(ahead(reads, AT_ONCE * array.location.is_remote))).distinct()
+    return np.array(texts, object)[codes]
 
 
 @kernel

@@ -5,6 +5,7 @@ Each task reads its own chunks and returns little, so a graph has one shared nod
 
 import math
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -95,10 +96,8 @@ class Executor:
                 return self.cluster.run(function, shared, items, finish, last)
             self.budget.require(task_bytes, label)
             workers, cores = self._tasks_at_once(len(items), task_bytes), threading.Semaphore(self.threads)
-            graph: dict[tuple[str, int], tuple] = {
-                (label, number): (partial(_run_here, cores, function, shared, item, partial(finish, number)),)
-                for number, item in enumerate(items)
-            }
+            task = partial(_run_next, cores, function, shared, deque(enumerate(items)), finish)
+            graph: dict[tuple[str, int], tuple] = {(label, number): (task,) for number in range(len(items))}
             graph[label, -1] = (partial(after, last, min(self.threads, available_cores())), list(graph))
             # Leaving the pool waits for running tasks, so none still writes after an error has been reported.
             with threadpool_limits(1), ThreadPoolExecutor(workers) as pool:
@@ -130,12 +129,14 @@ class InTask(Executor):
         return last and last()
 
 
-def _run_here(
-    cores: threading.Semaphore, function: Task, shared: Any, item: Any, finish: Callable[[Any], None]
+def _run_next(
+    cores: threading.Semaphore, function: Task, shared: Any, waiting: deque, finish: Callable[[int, Any], None]
 ) -> None:
+    """Dask would scatter the items, but neighbours share what is prepared for their chromosome."""
     with computing(cores):
+        number, item = waiting.popleft()
         result = function(shared, item)
-    finish(result)
+    finish(number, result)
 
 
 @contextmanager

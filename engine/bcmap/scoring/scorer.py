@@ -95,9 +95,11 @@ class Scorer:
 
     def _group(self, loco_group: int) -> _Group:
         """What is prepared for a LOCO group lasts while it is some thread's latest."""
-        with self._lock:
-            self._in_use.group = self._groups[loco_group] = self._groups.get(loco_group) or self._prepare(loco_group)
-        return self._in_use.group
+        if (group := self._groups.get(loco_group)) is None:
+            with self._lock:
+                group = self._groups[loco_group] = self._groups.get(loco_group) or self._prepare(loco_group)
+        self._in_use.group = group
+        return group
 
     def _prepare(self, loco_group: int) -> _Group:
         model, ploidy = self.model, self.reader.ploidy
