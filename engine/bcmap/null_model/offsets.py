@@ -41,7 +41,7 @@ def weights_given(fit: NullFit, predictions: list[Prediction], n_groups: int) ->
     )
     target = np.vecdot(fit.marginal.score_weights(data)[1][:, :, 0].T, residuals.T)
 
-    @lru_cache(1)
+    @lru_cache(4)
     def solvers(*shares: float) -> list[Solver]:
         both = (Components(np.array(shares), one, one) for one in (correlation, np.eye(len(sd))))
         return [Solver(data.eigen, components, data.observed, designs) for components in both]

@@ -38,7 +38,7 @@ def summaries_of(factor: np.ndarray, covariance: np.ndarray, kernels: np.ndarray
     sd = np.sqrt(np.diag(covariance))
     factor, units = (factor - factor.mean(axis=0)) / sd, np.outer(sd, sd)
     roots = [symmetric_power(covariance / units, -0.5), *(symmetric_power(kernel * units, 0.5) for kernel in kernels)]
-    return np.array([summarise_factor(factor @ root) for root in roots])
+    return np.array([summarise_factor((root.T @ factor.T).T) for root in roots])
 
 
 def whitening_of(

@@ -30,10 +30,11 @@ def summarise_vectors(power_sums: np.ndarray) -> np.ndarray:
 
 def summarise_factor(factor: np.ndarray) -> np.ndarray:
     """The summaries of A = FF' for a centred F with few columns."""
-    gram, diagonal = factor.T @ factor, np.einsum("ij,ij->i", factor, factor)
-    cubes = sum(float(np.sum(((factor.T * column) @ factor) ** 2)) for column in factor.T)
-    weighted = (factor.T * diagonal) @ factor
-    return summarise_sums(gram, weighted, factor.T @ diagonal, diagonal @ diagonal, np.sum(diagonal**3), cubes)
+    rows = np.ascontiguousarray(factor.T)
+    gram, diagonal = rows @ rows.T, np.einsum("ai,ai->i", rows, rows)
+    cubes = sum(float(np.sum(((rows * row) @ rows.T) ** 2)) for row in rows)
+    weighted = (rows * diagonal) @ rows.T
+    return summarise_sums(gram, weighted, rows @ diagonal, diagonal @ diagonal, diagonal**2 @ diagonal, cubes)
 
 
 def summarise_sums(

@@ -1,6 +1,7 @@
 """Numbers as people write them, and numbers that stand for a missing value."""
 
 import logging
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
@@ -23,11 +24,9 @@ _SURVEY_CODES = (-1, -3, -7, -10, -121, -818)  # UK Biobank's "do not know", "pr
 
 def parse_numbers(column: Column) -> tuple[Column, np.ndarray]:
     """The column without the numbers given in `--missing`, and the value of each of its texts, NaN for words."""
-    texts = pc.replace_substring_regex(column.texts, "^[−–]", "-")
-    values = _parse(texts, ".")
-    with_comma = _parse(texts, ",") if _may_have_decimal_commas(column) else None
-    if with_comma is not None:
-        values = _choose_decimal_mark(column, values, with_comma)
+    values = _parse(column.texts, ".")
+    if _may_have_decimal_commas(column):
+        values = _choose_decimal_mark(column, values, _parse(column.texts, ","))
     codes = pa.array(column.missing_codes, pa.string())
     missing = np.isin(values, _parse(pc.replace_substring(codes, ",", "."), "."))
     return column.without(missing), values[~missing]
@@ -78,6 +77,10 @@ def check_measurements(column: Column, values: np.ndarray) -> None:
 
 def _parse(texts: pa.Array, mark: str) -> np.ndarray:
     """Values if `mark` is the decimal mark and the other of point and comma may group thousands."""
+    with suppress(pa.ArrowInvalid):  # Plain numbers, which most columns are, need none of the patterns.
+        if mark == "." and np.isfinite(values := np.asarray(texts.cast(pa.float64()))).all():
+            return values
+    texts = pc.replace_substring_regex(texts, "^[−–]", "-")
     group = f"[{',' if mark == '.' else '.'}{_GROUP_SPACES}]"
     whole = rf"(\d+|[1-9]\d{{0,2}}({group}\d{{3}})+)"
     valid = pc.match_substring_regex(texts, rf"^[+-]?({whole}([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d+)?$")
