@@ -55,7 +55,7 @@ class RegenieGenes:
             return array.read()
         if isinstance(array, TiledArray):
             return array.of_batch(trait).read()[:, 0]
-        return np.concatenate([array.read_chunk(index)[:, trait].copy() for index in range(array.n_chunks)])
+        return np.concatenate([chunk[:, trait].copy() for chunk in array.chunks()])
 
     def file(self, trait: int) -> tuple[bytes, int]:
         """The compressed table, in which each gene's sets are followed by its GENE_P, and the number of its rows."""

@@ -13,7 +13,7 @@ from bcmap.results.order import RowOrder
 from bcmap.results.schema import variant_fields
 from bcmap.results.strings import Strings
 from bcmap_storage.store.streamed import variants_at
-from bcmap_storage.zarr_io.arrays import TEXT, Array, group_attributes, read_json
+from bcmap_storage.zarr_io.arrays import TEXT, group_attributes, open_arrays, read_json
 
 
 class Source:
@@ -26,7 +26,7 @@ class Source:
         names = read_json(self.results / "zarr.json")["consolidated_metadata"]["metadata"]
         self.autosomes: int | None = self.scan.get("autosomes")
         self.is_each = "each" in self.attributes
-        self.arrays = {name: Array.open(self.results / name) for name in names}
+        self.arrays = dict(zip(names, open_arrays([self.results / name for name in names]), strict=True))
         tiled = [name for name, array in self.arrays.items() if self.is_each and len(array.shape) == 2]
         self.arrays |= {name: TiledArray.open(self.results / name) for name in tiled}
         self.columns = [column for column in variant_fields(self.traits) if column.array in self.arrays]
@@ -48,7 +48,7 @@ class Source:
     def has_info(self) -> bool:
         """Whether any variant has an imputation quality."""
         info = self.arrays.get("info")
-        return info is not None and any(np.isfinite(info.read_chunk(index)).any() for index in range(info.n_chunks))
+        return info is not None and any(np.isfinite(chunk).any() for chunk in info.chunks())
 
     def effective_share(self, trait: int) -> float:
         """The size of a study with as many cases as controls and the same information, over this one's, up to 1."""

@@ -42,8 +42,8 @@ def workbook(source: Source) -> tuple[bytes, dict[str, tuple[int, int]]]:
 def _strongest(tests: Sequence[Array], threshold: float, limit: int) -> tuple[np.ndarray, np.ndarray, int]:
     """Up to `limit` ascending rows that reach `threshold` in some test, their order by strength, and how many do."""
     rows, values, total = np.empty(0, np.int64), np.empty(0), 0
-    for index in range(tests[0].n_chunks):
-        chunk = np.nan_to_num(np.fmax.reduce([test.read_chunk(index) for test in tests]), nan=-1)
+    for index, chunks in enumerate(zip(*(test.chunks() for test in tests), strict=True)):
+        chunk = np.nan_to_num(np.fmax.reduce(chunks), nan=-1)
         found = np.flatnonzero(chunk >= threshold)
         rows, values = np.r_[rows, index * tests[0].chunk_rows + found], np.r_[values, chunk[found]]
         best = np.sort(np.argsort(-values, kind="stable")[:limit])

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -10,7 +10,6 @@ from bcmap.association.omnibus import OMNIBUS
 from bcmap.results.each import GENOME_WIDE, TiledArray
 from bcmap.results.strings import Strings, texts_of
 from bcmap_storage.locations import Location
-from bcmap_storage.locations.transfers import AT_ONCE, ahead
 from bcmap_storage.zarr_io.arrays import Array, read_json
 
 LABELS = {"variant_id": "id", "effect_allele": "effect_allele", "other_allele": "other_allele"}
@@ -102,8 +101,7 @@ class Statistics:
     def _runs(self) -> dict[str, list[tuple[int, int]]]:
         """For each chromosome, the ranges of rows that it has."""
         names, runs = self.array("chromosome"), dict[str, list[tuple[int, int]]]()
-        reads = (partial(Strings.chunk, names, number) for number in range(names.n_chunks))
-        for number, chunk in enumerate(ahead(reads, AT_ONCE * self.root.is_remote)):
+        for number, chunk in enumerate(Strings.chunks(names)):
             (distinct, index), first = chunk.distinct(), number * names.chunk_rows
             starts = np.flatnonzero(np.diff(index, prepend=-1)).tolist()
             for start, stop in zip(starts, [*starts[1:], len(index)], strict=True):

@@ -1,14 +1,13 @@
 """Rows of `results.zarr`, whether a chunk has all traits or, under --each, a batch of them."""
 
 from collections.abc import Iterator, Sequence
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 
 from bcmap.results.each import TiledArray
 from bcmap.results.strings import Strings, texts_of
 from bcmap_storage.locations import Location
-from bcmap_storage.locations.transfers import AT_ONCE, ahead
 from bcmap_storage.zarr_io.arrays import TEXT, Array, is_group
 
 
@@ -26,14 +25,14 @@ class ResultArrays:
     def places(self) -> Iterator[tuple[np.ndarray, list[str], np.ndarray, np.ndarray]]:
         """For each chunk: its rows, the contigs in it, each row's index among those, and the positions."""
         names, positions = self.array("chromosome"), self.array("base_pair_location")
-        reads = (partial(Strings.chunk, names, index) for index in range(names.n_chunks))
-        texts = ahead(reads, AT_ONCE * self.root.is_remote)
-        for index, (contigs, chunk) in enumerate(zip(texts, positions.chunks(), strict=True)):
+        for index, (contigs, chunk) in enumerate(zip(Strings.chunks(names), positions.chunks(), strict=True)):
             yield index * positions.chunk_rows + np.arange(len(chunk)), *contigs.distinct(), chunk
 
-    def span(self, name: str, rows: np.ndarray) -> np.ndarray:
-        """Consecutive `rows` of an array of numbers."""
-        return self.array(name).read(rows[0], rows[-1] + 1)
+    def tiles(self, name: str) -> Iterator[np.ndarray]:
+        """For each chunk of an array over variants and traits: each batch in turn, with a row for each trait."""
+        batches = list(self.batches(name))
+        places = [(array, index, len(traits)) for index in range(batches[0][1].n_chunks) for traits, array in batches]
+        return batches[0][1].map(lambda place: place[0].read_chunk(place[1]).T[: place[2]].copy(), places)
 
     def batches(self, name: str) -> Iterator[tuple[range, Array]]:
         """The traits of each batch, and an array that starts with their columns."""

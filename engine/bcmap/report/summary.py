@@ -16,7 +16,7 @@ from bcmap.report.peaks import LISTED, SUGGESTIVE, Peak, PeakFinder
 from bcmap_storage.locations import Location
 from bcmap_storage.zarr_io.arrays import Array, is_group
 
-JOINT, OF_TRAIT = "neg_log_10_p_value", "neg_log_10_p_trait"
+JOINT, OF_TRAIT, FREQUENCY = "neg_log_10_p_value", "neg_log_10_p_trait", "effect_allele_frequency"
 MOST_PLOTTED = 300  # Traits. With the next two, it bounds the size of the page.
 _NAMED_IN_ALL, _NAMED_IN_ONE = 60_000, 1500
 _FORMULA_SIGNS = ("=", "+", "-", "@")
@@ -108,35 +108,38 @@ def _tracks(arrays: ResultArrays, each: bool) -> list[Track]:
     return [Track(*test, min(_NAMED_IN_ALL // len(tests), _NAMED_IN_ONE)) for test in tests]
 
 
-def _add_traits(arrays: ResultArrays, tracks: dict[int, Track], rows: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Add a chunk to each trait's track, and return the largest -log10 p of any trait."""
-    own, span = "effect_allele_frequency_trait", (rows[0], rows[-1] + 1)
-    frequencies = dict(arrays.batches(own)) if arrays.has(own) else {}
+def _add_traits(
+    batches: list[range],
+    tiles: Iterator[tuple[np.ndarray, ...]],
+    tracks: dict[int, Track],
+    rows: np.ndarray,
+    x: np.ndarray,
+) -> np.ndarray:
+    """Add the next chunk to each trait's track, and return the largest -log10 p of any trait."""
     largest = np.full(len(rows), np.nan)
-    for traits, array in arrays.batches(OF_TRAIT):
-        values = array.read(*span).T[: len(traits)].copy()
+    for traits, (values, frequency) in zip(batches, tiles, strict=False):
         largest = np.fmax(largest, np.fmax.reduce(values, axis=0))
-        if frequencies:
-            frequency = frequencies[traits].read(*span).T.copy()
-        else:
-            frequency = np.broadcast_to(arrays.span("effect_allele_frequency", rows), values.shape)
         for a in filter(tracks.__contains__, traits):
-            tracks[a].add(rows, x, values[a - traits.start], frequency[a - traits.start])
+            tracks[a].add(rows, x, values[a - traits.start], np.broadcast_to(frequency, values.shape)[a - traits.start])
     return largest
 
 
 def summarise_variants(arrays: ResultArrays, *, each: bool = False) -> VariantSummary:
     axis, tracks, finder = GenomeAxis(arrays.places()), _tracks(arrays, each), PeakFinder(SUGGESTIVE)
-    of_traits = {track.trait: track for track in tracks if track.trait is not None}
+    if of_traits := {track.trait: track for track in tracks if track.trait is not None}:
+        batches, own = [traits for traits, _ in arrays.batches(OF_TRAIT)], f"{FREQUENCY}_trait"
+        overall = (chunk for chunk in arrays.array(FREQUENCY).chunks() for _ in batches)
+        tiles = zip(arrays.tiles(OF_TRAIT), arrays.tiles(own) if arrays.has(own) else overall, strict=True)
+    joint = {track: arrays.array(track.array).chunks() for track in tracks if track.trait is None}
+    statistics = [arrays.array(name).chunks() for name in (FREQUENCY, "chi2", "df") if joint]
     for rows, names, index, positions in arrays.places():
         x = axis.x(rows, codes := axis.encode(names)[index], positions)
         if of_traits:
-            headline = _add_traits(arrays, of_traits, rows, x)
-        if not each:
-            shared = [arrays.span(name, rows) for name in ("effect_allele_frequency", "chi2", "df")]
-            values = {track: arrays.span(track.array, rows) for track in tracks if track.trait is None}
-            for track, own in values.items():
-                track.add(rows, x, own, *shared)
+            headline = _add_traits(batches, tiles, of_traits, rows, x)
+        if joint:
+            shared, values = list(map(next, statistics)), {track: next(chunks) for track, chunks in joint.items()}
+            for track, depths in values.items():
+                track.add(rows, x, depths, *shared)
             headline = values[tracks[0]]
         finder.add(rows, codes, positions, headline)
     named = tracks[0].manhattan
@@ -168,11 +171,9 @@ def summarise_sets(results: Location) -> SetSummary | None:
     threshold = float(-np.log10(0.05 / max(n_tested, 1)))
     n_significant = sum(int(np.sum(values > threshold)) for _, values in _tested_sets(results))
     note = Array.open(results / "set_note")
-    notes = Counter(text for index in range(note.n_chunks) for text in note.read_chunk(index) if text)
+    notes = Counter(text for chunk in note.chunks() for text in chunk if text)
     names = Array.open(results / "set")
-    formulas = (
-        name for index in range(names.n_chunks) for name in names.read_chunk(index) if name.startswith(_FORMULA_SIGNS)
-    )
+    formulas = (name for chunk in names.chunks() for name in chunk if name.startswith(_FORMULA_SIGNS))
     wanted = "n_variants", "neg_log_10_p_value", *(column.name for column in JasperSetTest.columns)
     shown = [name for name in wanted if is_group(results / f"set_{name}")]
     top = {"set": names.take(top_rows)} | {name: Array.open(results / f"set_{name}").take(top_rows) for name in shown}

@@ -18,6 +18,7 @@ from bcmap.results.strings import Strings
 from bcmap.results.tables import describe_variants, require_parts, write_column
 from bcmap.results.text import format_rows
 from bcmap_storage.locations import Location
+from bcmap_storage.locations.transfers import AT_ONCE, ahead
 from bcmap_storage.store.reader import VariantTable
 from bcmap_storage.zarr_io.arrays import Array, read_json, write_chunks, write_group
 from bcmap_storage.zarr_io.bundles import read_bundle, write_bundle
@@ -141,9 +142,10 @@ class EachWriter:
         """`model` is `null_model.json`, `names` gives the files of the tables, and `others` are finished arrays."""
         counts, pieces = np.zeros((self.n_batches * self.batch_traits, _BINS + 2), np.int64), []
         for batch in range(self.n_batches):
-            for part in range(self.n_parts):
-                pieces.append(read_bundle(self._piece(batch, part)))
-                own = pieces[-1].pop("counts")
+            reads = (partial(read_bundle, self._piece(batch, part)) for part in range(self.n_parts))
+            for piece in ahead(reads, AT_ONCE * self.folder.is_remote):
+                pieces.append(piece)
+                own = piece.pop("counts")
                 counts[batch * self.batch_traits :][: len(own)] += own
             sizes = [piece.pop("sizes", None) for piece in pieces[-self.n_parts :]]
             require_parts(

@@ -1,14 +1,11 @@
 """The order of the results' rows along the genome."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from bcmap.results.strings import Strings
 from bcmap_storage.locations import Location
-from bcmap_storage.locations.transfers import AT_ONCE, ahead
 from bcmap_storage.zarr_io.arrays import Array
 
 _SAMPLED = 1 / 256
@@ -32,7 +29,8 @@ class RowOrder:
         codes: dict[str, int] = {}
         rng, samples = np.random.default_rng(0), [np.empty((2, 0), np.int64)]
         indexable, count, last = True, 0, np.empty((2, 0), np.int64)
-        for names, positions in _places(results):
+        chunks = Strings.chunks(Array.open(results / "chromosome")), Array.open(results / "base_pair_location").chunks()
+        for names, positions in zip(*chunks, strict=True):
             distinct, index = names.distinct()
             contigs = np.array([codes.setdefault(name, len(codes)) for name in distinct])[index]
             places = np.stack([contigs, positions])
@@ -41,12 +39,3 @@ class RowOrder:
             samples.append(places[:, rng.random(len(positions)) < _SAMPLED])
             count, last = count + len(positions), places[:, -1:]
         return cls(list(codes), indexable, count, *np.hstack(samples))
-
-
-def _places(results: Location) -> Iterator[tuple[Strings, np.ndarray]]:
-    names, positions = Array.open(results / "chromosome"), Array.open(results / "base_pair_location")
-
-    def read(chunk: int) -> tuple[Strings, np.ndarray]:
-        return Strings.chunk(names, chunk), positions.read_chunk(chunk)
-
-    return ahead((partial(read, chunk) for chunk in range(names.n_chunks)), AT_ONCE if results.is_remote else 0)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from bcmap.results.folder import OutputFolder
 from bcmap.results.strings import Strings
 from bcmap_storage.genotypes.order import natural_order
 from bcmap_storage.locations import Location
-from bcmap_storage.zarr_io.arrays import Array, read_json
+from bcmap_storage.zarr_io.arrays import Array, at_once, read_json
 
 BYTES_PER_VARIANT = 40
 _POSITION_BITS = 40
@@ -32,7 +32,8 @@ class Part:
         group = read_json(results / "zarr.json")
         shapes = {name: one["shape"] for name, one in group["consolidated_metadata"]["metadata"].items()}
         tiled = [name for name, shape in shapes.items() if len(shape) == 2 and "each" in group["attributes"]]
-        arrays = {name: (TiledArray if name in tiled else Array).open(results / name) for name in shapes}
+        reads = [partial((TiledArray if name in tiled else Array).open, results / name) for name in shapes]
+        arrays = dict(zip(shapes, at_once(reads, results), strict=True))
         return cls(folder.root, scan, group["attributes"], arrays)
 
     def __len__(self) -> int:
@@ -40,15 +41,13 @@ class Part:
 
     @cached_property
     def contigs(self) -> list[str]:
-        names = self.arrays["chromosome"]
-        return list(
-            dict.fromkeys(name for k in range(names.n_chunks) for name in Strings.chunk(names, k).distinct()[0])
-        )
+        chunks = Strings.chunks(self.arrays["chromosome"])
+        return list(dict.fromkeys(name for chunk in chunks for name in chunk.distinct()[0]))
 
     def places(self, contigs: list[str]) -> np.ndarray:
         """Each variant's contig, as an index of `contigs`, and position in one number."""
         names, code = self.arrays["chromosome"], {name: number for number, name in enumerate(contigs)}
-        chunks = (Strings.chunk(names, k).distinct() for k in range(names.n_chunks))
+        chunks = map(Strings.distinct, Strings.chunks(names))
         codes = np.concatenate([np.array([code[name] for name in distinct])[index] for distinct, index in chunks])
         return codes << _POSITION_BITS | self.arrays["base_pair_location"].read()
 

@@ -1,6 +1,6 @@
 """Columns of text as one buffer of UTF-8, so that they pass from the store to the results without Python objects."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -8,7 +8,6 @@ import numpy as np
 import pyarrow as pa
 
 from bcmap.kernels.jit import kernel
-from bcmap_storage.locations.transfers import AT_ONCE, ahead
 from bcmap_storage.zarr_io.arrays import Array
 
 
@@ -32,17 +31,22 @@ class Strings:
     @classmethod
     def read(cls, array: Array, rows: np.ndarray) -> "Strings":
         """Ascending `rows` of a text array."""
-        parts = []
-        for chunk, _, within in array.split(rows):
-            parts.append(cls._decode(np.frombuffer(array.read_serialised(chunk), np.uint8).copy()).take(within))
-            if len(parts[-1]) < array.chunk_rows // 4:  # Let go of the rest of the chunk.
-                parts[-1] = cls._decode(parts[-1].serialised(len(parts[-1])))
-        return cls.concatenate(parts)
+
+        def read_run(run: tuple[int, slice, np.ndarray]) -> "Strings":
+            part = cls._decode(np.frombuffer(array.read_serialised(run[0]), np.uint8).copy()).take(run[2])
+            is_small = len(part) < array.chunk_rows // 4
+            return cls._decode(part.serialised(len(part))) if is_small else part  # Lets go of the rest of the chunk.
+
+        return cls.concatenate(list(array.map(read_run, list(array.split(rows)))))
 
     @classmethod
     def chunk(cls, array: Array, index: int) -> "Strings":
         start = index * array.chunk_rows
         return cls.read(array, np.arange(start, min(start + array.chunk_rows, array.shape[0])))
+
+    @classmethod
+    def chunks(cls, array: Array) -> Iterator["Strings"]:
+        return array.map(partial(cls.chunk, array))
 
     @classmethod
     def lines(cls, text: bytes) -> "Strings":
@@ -103,8 +107,7 @@ def texts_of(array: Array, rows: np.ndarray) -> np.ndarray:
     """As `array.take` for ascending `rows`, without making a string of every item of their chunks."""
     if not len(rows):
         return np.empty(0, object)
-    reads = (partial(Strings.read, array, rows[run]) for _, run, _ in array.split(rows))
-    texts, codes = Strings.concatenate(list(ahead(reads, AT_ONCE * array.location.is_remote))).distinct()
+    texts, codes = Strings.read(array, rows).distinct()
     return np.array(texts, object)[codes]
 
 

@@ -63,8 +63,8 @@ def _covered(
     """For each contig, the rows within any of its `bounds` and their positions, sorted by position."""
     starts, ends = ({code: np.sort(pairs[:, side]) for code, pairs in bounds.items()} for side in (0, 1))
     parts, array = defaultdict(list), table.arrays["position"]
-    for chunk in range(array.n_chunks if bounds else 0):
-        contigs, positions = table.arrays["contig"].read_chunk(chunk), array.read_chunk(chunk)
+    chunks = zip(table.arrays["contig"].chunks(), array.chunks(), strict=True) if bounds else ()
+    for chunk, (contigs, positions) in enumerate(chunks):
         for code in bounds.keys() & np.unique(contigs).tolist():
             here = np.flatnonzero(contigs == code)
             rows, places = here + chunk * array.chunk_rows, positions[here]
@@ -169,11 +169,14 @@ class NameSieve:
     """Tells cheaply which names could mean one of the `wanted` rows: those with its ID or at its position."""
 
     def __init__(self, table: VariantTable, wanted: np.ndarray) -> None:
-        self._table, ids, keys, array = table, [_NONE], [_NONE], table.arrays["id"]
-        for chunk in range(array.n_chunks):
-            if (here := wanted[chunk * array.chunk_rows : (chunk + 1) * array.chunk_rows]).any():
-                ids.append(_hashes(array.read_chunk(chunk)[here].tolist()))
-                keys.append(_stored_keys(table, chunk)[here])
+        self._table, array = table, table.arrays["id"]
+
+        def read(chunk: int) -> tuple[np.ndarray, np.ndarray]:
+            if not (here := wanted[chunk * array.chunk_rows : (chunk + 1) * array.chunk_rows]).any():
+                return _NONE, _NONE
+            return _hashes(array.read_chunk(chunk)[here].tolist()), _stored_keys(table, chunk)[here]
+
+        ids, keys = zip((_NONE, _NONE), *array.map(read), strict=True)
         self._ids = _Index(np.setdiff1d(np.concatenate(ids), _hashes(list(_NO_ID))))
         self._keys = _Index(np.unique(np.concatenate(keys)))
 
@@ -215,8 +218,7 @@ def _by_id(table: VariantTable, names: pa.Array) -> tuple[np.ndarray, np.ndarray
     array, places, rows = table.arrays["id"], [_NONE], [_NONE]
     blocks = (names[start : start + _BLOCK].to_numpy(False).tolist() for start in range(0, len(names), _BLOCK))
     index, no_id = _Index(np.concatenate([_NONE, *map(_hashes, blocks)])), _hashes(list(_NO_ID))
-    for chunk in range(array.n_chunks if len(names) else 0):
-        ids = array.read_chunk(chunk)
+    for chunk, ids in enumerate(array.chunks() if len(names) else ()):
         hashes = _hashes(ids.tolist())
         named = np.flatnonzero(~np.isin(hashes, no_id))
         found, within = index.pairs(hashes[named])
@@ -278,11 +280,15 @@ def _candidates(
     placed, parsed, keys = _placed(table, names.take(places))
     if not len(places := places[placed]):
         return
-    index, refs, alts, positions = _Index(keys), parsed.field("ref"), parsed.field("alt"), table.arrays["position"]
-    for chunk in range(positions.n_chunks):
+    index, refs, alts, ids = _Index(keys), parsed.field("ref"), parsed.field("alt"), table.arrays["id"]
+
+    def read(chunk: int) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
         found, within = index.pairs(_stored_keys(table, chunk))
+        needed = ("other_allele", "effect_allele") if len(found) else ()
+        return found, within + chunk * ids.chunk_rows, [table.arrays[one].read_chunk(chunk)[within] for one in needed]
+
+    for found, rows, stored in ids.map(read):
         if len(found):
-            stored = (table.arrays[name].read_chunk(chunk)[within] for name in ("other_allele", "effect_allele"))
             other, effect = (pc.ascii_upper(pa.array(alleles, refs.type)) for alleles in stored)
             ref, alt = pc.ascii_upper(refs.take(found)), pc.ascii_upper(alts.take(found))
             if trim:
@@ -290,7 +296,7 @@ def _candidates(
             as_given = _equal(ref, other) & _equal(alt, effect)
             fits = as_given | _equal(ref, effect) & _equal(alt, other)
             is_indel = ~_equal(pc.binary_length(ref), pc.binary_length(alt))
-            yield places[found[fits]], within[fits] + chunk * positions.chunk_rows, ~as_given[fits], is_indel[fits]
+            yield places[found[fits]], rows[fits], ~as_given[fits], is_indel[fits]
 
 
 def _trimmed(first: pa.Array, second: pa.Array) -> tuple[pa.Array, pa.Array]:

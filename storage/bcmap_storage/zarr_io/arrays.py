@@ -191,10 +191,16 @@ class Array:
         return values.reshape(self.chunk_rows, *self.shape[1:])[: self.shape[0] - index * self.chunk_rows]
 
     def chunks(self, indexes: Sequence[int] | None = None) -> Iterator[np.ndarray]:
-        """All chunks, or some. From a bucket, small ones are fetched ahead."""
-        indexes = range(self.n_chunks) if indexes is None else indexes
-        depth = min(_AHEAD_BYTES // max(self.chunk_bytes, 1), len(indexes), _SMALL_AT_ONCE) * self.location.is_remote
-        return ahead((partial(self.read_chunk, index) for index in indexes), depth if depth > 1 else 0)
+        """Some chunks, or all. Those of several arrays may be gone through together, and so have fewer requests."""
+        return self.map(self.read_chunk, indexes, AT_ONCE if indexes is None else _SMALL_AT_ONCE)
+
+    def map(
+        self, read: Callable[[Any], Result], items: Sequence | None = None, most: int = AT_ONCE
+    ) -> Iterator[Result]:
+        """`read` for each chunk's index, or for `items` that each take about a chunk. In a bucket they run ahead."""
+        items = range(self.n_chunks) if items is None else items
+        depth = min(_AHEAD_BYTES // max(self.chunk_bytes, 1), len(items), most) * self.location.is_remote
+        return ahead((partial(read, item) for item in items), depth if depth > 1 else 0)
 
     def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
         stop = self.shape[0] if stop is None else min(stop, self.shape[0])

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import bcmap
+from bcmap.pipeline import planning
 from bcmap.results.folder import OutputFolder
 from bcmap.runtime.executor import Executor
 from bcmap.scoring.saved import load_model
@@ -63,6 +64,19 @@ def test_the_scan_command_up_to_its_first_task(study, study_options, bucket, tmp
     with pytest.raises(InterruptedError) as reached:
         bcmap.scan(str(out))
     assert 15 < reached.value.args[0] <= 36
+
+
+@pytest.mark.parametrize("each", [False, True])
+def test_no_step_waits_for_one_chunk_after_another(study, study_options, bucket, tmp_path, monkeypatch, each):
+    files = {name: study_options[name] for name in ("genotypes", "pheno")}
+    bcmap.fit(bcmap.Model(**files, traits=study.traits, each=each, kinship_model="sparse"), out=tmp_path)
+    rounds, counts = counted_rounds(monkeypatch), []
+    for size in (512, 32):
+        monkeypatch.setattr(planning, "part_variants", lambda *_, size=size: size)
+        before = rounds.count
+        assert bcmap.scan(f"{bucket}/{size}", fit=tmp_path).sizes["variant"] == 1500
+        counts.append(rounds.count - before)
+    assert 0 < counts[1] - counts[0] < 47 - 3  # Less than one round for each further chunk.
 
 
 def test_a_store_of_many_waves(bucket, tmp_path, monkeypatch):

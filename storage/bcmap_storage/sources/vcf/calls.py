@@ -153,7 +153,8 @@ def stored_rows(batch: Calls, encoding: calls.Encoding, haploid_top: Callable[[s
         if gt is not None and (counts is None or np.isnan(counts).any()):
             counts = _filled(counts, np.array([0, 1, 2, np.nan], np.float32)[_codes(gt, alt + 1)])
         assert counts is not None
-        scaled = np.rint(counts * calls.DOSAGE_SCALE)
+        with np.errstate(invalid="ignore"):  # BCF's missing value is a signalling NaN.
+            scaled = np.rint(counts * calls.DOSAGE_SCALE)
         yield np.fmin(scaled, calls.MISSING_DOSAGE, out=scaled).astype(np.uint16)  # fmin drops NaN.
 
 
