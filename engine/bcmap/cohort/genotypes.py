@@ -1,7 +1,7 @@
 """From the user's genotypes to a store."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from tempfile import TemporaryDirectory
@@ -106,17 +106,24 @@ class Genotypes:
         with previewed_stream(self.content, SourceFiles([], SourceOptions()), executor) as preview:
             yield preview
 
-    def stored(self, chosen: Path | None, default: Location, executor: Executor, preview: Store | None = None) -> Store:
+    def stored(
+        self,
+        chosen: Path | None,
+        default: Location,
+        executor: Executor,
+        preview: Store | None = None,
+        remove: Callable[[Location], None] = remove_contents,
+    ) -> Store:
         """Import if need be. The `default` store is only a copy for the output folder, so a stale one is replaced."""
         if preview is None:
             with self.previewed(chosen, default, executor) as preview:
-                return self.stored(chosen, default, executor, with_species(preview, self.autosomes))
+                return self.stored(chosen, default, executor, with_species(preview, self.autosomes), remove)
         if isinstance(self.content, Store):
             return preview
         listed = preview.root / "variants" if isinstance(preview, StreamedStore) else None
         if listed and chosen is None and is_store(default) and versions(default):
             log.info("Replacing %s: the genotype files have changed.", default)
-            remove_contents(default)
+            remove(default)
         root, kept = (default, None) if chosen is None else (locate(chosen), self.autosomes)
         return replace(import_genotypes(self.content, root, executor, kept, listed), autosomes=preview.autosomes)
 

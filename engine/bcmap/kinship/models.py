@@ -263,8 +263,6 @@ class KinshipBuilder:
         return GrmOperator.of(self.store, markers, self.samples, self.cache, self.executor)
 
     def _single(self) -> Kinship:
-        if self.n_pcs:
-            raise AnalysisError("--pcs does not apply to --kinship-model single, whose matrix includes ancestry.")
         given = self.supplied is not None
         key = self._supplied_key if given else self._key_of(self._markers)
         if not given:

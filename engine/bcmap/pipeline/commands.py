@@ -18,8 +18,9 @@ from bcmap.results.folder import Fit, OutputFolder
 from bcmap.runtime.executor import Executor, executor_for
 from bcmap.runtime.logs import captured, recorded_warnings
 from bcmap.selection.given import SET_FILE_OPTIONS
-from bcmap_storage.locations import locate
+from bcmap_storage.locations import Location, locate
 from bcmap_storage.store.reader import Store
+from bcmap_storage.store.removal import undoable_removal
 from bcmap_storage.store.streamed import SourceFiles, StreamedStore, is_stream, remove_streams
 from bcmap_storage.store.writer import source_key
 from bcmap_storage.zarr_io.arrays import read_json
@@ -81,7 +82,8 @@ def scan_command(
 ) -> None:
     """`changes` are fields of `Tests`; the others stay as the folder's last scan, or else the fit, had them."""
     folder = OutputFolder(locate(out))
-    with folder.logged(), executor_for(resources) as executor:
+    copy = folder.root / "scanned.zarr"
+    with folder.logged(), executor_for(resources) as executor, undoable_removal(copy, folder.record) as remove:
         fitted = folder.fit() if fit is None else folder.fit_from(OutputFolder(locate(fit)).fit(), overwrite=overwrite)
         fitted.require_unchanged()
         record = folder.record()
@@ -94,7 +96,7 @@ def scan_command(
         request = ScanRequest.read(tests, encoding, names, ClumpRequest.read(last, clumping, encoding))
         found, files = _to_scan(several(genotypes), genotype_format, stream, folder, last, fitted)
         given = genotype_format.autosomes or (None if several(genotypes) else last.get("autosomes"))
-        with _previewed(found, files, folder, executor) as listed:
+        with _previewed(found, files, copy, executor) as listed:
             with recorded_warnings() as warnings:
                 preview = with_species(listed, given, fitted.record)
             request.warnings += warnings
@@ -102,7 +104,7 @@ def scan_command(
             if isinstance(preview, StreamedStore) and files is not None:
                 store: Store = preview.kept_in(folder.root / "streamed")
             else:
-                store = found.stored(None, folder.root / "scanned.zarr", executor, preview)
+                store = found.stored(None, copy, executor, preview, remove)
         _scan(store, plan, folder, executor, overwrite)
         remove_streams(folder.root / "streamed", but=store.root)
 
@@ -129,10 +131,10 @@ def _to_scan(
 
 
 def _previewed(
-    found: Genotypes, files: SourceFiles | None, folder: OutputFolder, executor: Executor
+    found: Genotypes, files: SourceFiles | None, copy: Location, executor: Executor
 ) -> AbstractContextManager[Store]:
     if files is None or isinstance(found.content, Store):
-        return found.previewed(None, folder.root / "scanned.zarr", executor)
+        return found.previewed(None, copy, executor)
     return previewed_stream(found.content, files, executor)
 
 

@@ -15,7 +15,7 @@ from bcmap.cohort.genotypes import Genotypes, cache_for, warn_of_later_withdrawa
 from bcmap.cohort.many_traits import ManyTraits
 from bcmap.cohort.quality import quality_steps
 from bcmap.cohort.species import species_record, with_species
-from bcmap.errors import InputError
+from bcmap.errors import AnalysisError, InputError
 from bcmap.kinship.eigen import Matrix, arrays_of
 from bcmap.kinship.models import KinshipBuilder, choose_model, require_dense
 from bcmap.liability.checks import check_trait
@@ -44,6 +44,7 @@ from bcmap_storage.kinship import read_kinship
 from bcmap_storage.locations import locate
 from bcmap_storage.sources.base import Samples
 from bcmap_storage.store.reader import Store, VariantTable
+from bcmap_storage.store.removal import undoable_removal
 from bcmap_storage.text.predictions import LocoPredictions, read_predictions
 from bcmap_storage.zarr_io.arrays import write_json
 
@@ -107,7 +108,8 @@ def fit_stage(
             allowed = marker_lists.filter_for(preview.frozen().variants)
             conditioning = Conditioning.read(preview, cohort.index, list(model.condition))
             folder.accept()
-            store = genotypes.stored(model.store, default_store, executor, preview)
+            remove = stack.enter_context(undoable_removal(default_store, folder.record))
+            store = genotypes.stored(model.store, default_store, executor, preview, remove)
         log.debug("Store: %s, version %d.", store.root, store.manifest.version)
         frozen = store.frozen()  # Variants that came later are no markers, and so leave the earlier work valid.
         details = {
@@ -203,6 +205,8 @@ def _check_trait_names(traits: list[str]) -> None:
 
 def _plan_kinship(model: Model, samples: Samples, cohort: Cohort, executor: Executor) -> tuple[str, Matrix | None]:
     """The kinship model and the matrix of --kinship, or a refusal if the fit would exceed the budget with them."""
+    if model.pcs and model.kinship_model == "single":
+        raise AnalysisError("--pcs does not apply to --kinship-model single, whose matrix includes ancestry.")
     n, need = len(cohort.samples), fit_bytes(cohort, model.estimator)
     executor.budget.require(need, f"The null model of {n:,} samples", "use fewer traits or covariates")
     executor, supplied = executor.holding(need), None

@@ -1,10 +1,10 @@
 """Removing a store, or what a refused command wrote, so that an interruption leaves nothing that passes for data."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from bcmap_storage.errors import BcmapError, InputError, StoreError
-from bcmap_storage.locations import Location
+from bcmap_storage.locations import Location, durability
 from bcmap_storage.locking.lock import confirm, writing
 from bcmap_storage.store.carriers import lists_location
 
@@ -18,6 +18,37 @@ def remove_contents(root: Location) -> None:
                 for member in (root / name).children():
                     remove_group(root / name / member)
                 (root / name).delete()
+
+
+@contextmanager
+def undoable_removal(root: Location, state: Callable[[], object]) -> Iterator[Callable[[Location], None]]:
+    """Gives a `remove_contents` for `root`, which is undone if the block is refused before `state()` has changed.
+
+    Until then the store is only moved aside, which a bucket cannot do.
+    """
+    if root.is_remote or root.path.is_symlink():
+        yield remove_contents
+        return
+    aside, before, moved = root.sibling(f"{root.name}.replaced"), state(), False
+
+    def move_aside(_: Location) -> None:
+        nonlocal moved
+        with writing(root):  # Refuses if an append is at work.
+            aside.delete()
+        root.path.rename(aside.path)
+        durability.removed(root.path)
+        moved = True
+
+    try:
+        yield move_aside
+    except BcmapError as error:
+        if moved and not isinstance(error, StoreError) and state() == before:
+            remove_contents(root)
+            root.delete()
+            aside.path.rename(root.path)
+        raise
+    finally:
+        aside.delete()
 
 
 def remove_group(group: Location) -> None:

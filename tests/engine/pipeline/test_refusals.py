@@ -2,6 +2,7 @@
 
 import shlex
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -32,6 +33,7 @@ REFUSED = {
     f"run --out new {OTHER} --condition rs0": "give --condition to the `bcmap scan`",
     f"fit --out out --overwrite {OTHER} --kinship-extract unknown.txt": "none of its 1 variants",
     f"fit --out out --overwrite {OTHER} --covariates copy": "follows exactly from the covariates",
+    f"fit --out new {OTHER} --kinship-model single --pcs 2": "--pcs does not apply",
     f"fit --out new {OTHER} --store out/genotypes.zarr": "holds other genotypes",
     "merge out out --out new": "overlap",
     "merge out --out out": "one of the parts",
@@ -49,6 +51,12 @@ REFUSED = {
     "demo --out out": "holds another analysis",
 }
 
+AFTER_THE_IMPORT = {
+    f"run --out out --overwrite --genotypes rare.bed {MODEL}": "relatedness cannot be estimated",
+    f"fit --out out --overwrite {OTHER} --max-self-kinship 0.1": "Fewer than 10 samples",
+    "scan --out out --overwrite --genotypes wrong.vcf": "wrong.vcf",
+}
+
 
 @pytest.fixture(scope="module")
 def folder(study, tmp_path_factory):
@@ -58,6 +66,13 @@ def folder(study, tmp_path_factory):
     table.to_csv(root / "phenotypes.tsv", sep="\t", index=False, na_rep="NA")
     source.take_variants(slice(0, 900)).write(root / "other")
     source.take_samples(np.arange(len(source.samples) // 2)).write(root / "half")
+    rare = np.zeros((50, len(source.samples)))
+    rare[:, :3] = 1
+    replace(source.take_variants(slice(0, 50)), counts=rare).write(root / "rare")
+    header = "\t".join(["#CHROM\tPOS\tID\tREF\tALT\tQUAL\tFILTER\tINFO\tFORMAT", *source.samples.id])
+    lines = [f"1\t{k}\tv{k}\tA\tG\t.\t.\t.\tDS" + f"\t{k}" * len(source.samples) for k in range(1, 4)]
+    declared = '##FORMAT=<ID=DS,Number=A,Type=Float,Description="">'
+    (root / "wrong.vcf").write_text("\n".join(["##fileformat=VCFv4.2", declared, header, *lines, ""]))
     (root / "unknown.txt").write_text("rs0\n")
     data = {"genotypes": root / "study.bed", "pheno": root / "phenotypes.tsv"}
     bcmap.fit(bcmap.Model(**data, traits="trait1,trait3", kinship_model="sparse"), out=root / "out")
@@ -67,14 +82,15 @@ def folder(study, tmp_path_factory):
     shutil.rmtree(root)
 
 
-@pytest.mark.parametrize("line", REFUSED)
+@pytest.mark.parametrize("line", REFUSED | AFTER_THE_IMPORT)
 def test_a_refused_command_changes_nothing(folder, cli, monkeypatch, line):
     monkeypatch.chdir(folder)
     before, outcome = snapshot(folder), cli(*shlex.split(line))
     assert outcome.status == 1, outcome.err
-    assert REFUSED[line] in " ".join(outcome.err.split())
+    assert (REFUSED | AFTER_THE_IMPORT)[line] in " ".join(outcome.err.split())
     after = snapshot(folder)
-    assert [name for name in before | after if before.get(name, 0) != after.get(name, 0)] == []
+    changed = {str(name) for name in before | after if before.get(name, 0) != after.get(name, 0)}
+    assert changed <= ({"out/bcmap.log"} if line in AFTER_THE_IMPORT else set())
 
 
 def test_every_command_is_among_them():
