@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bcmap.kernels.jit import bare_kernel
 from bcmap.kernels.small_matrices import symmetric_power
 from bcmap.tails.cgf import ScoreCgf
 from bcmap.tails.spa import Alleles, Saddlepoint
@@ -17,6 +18,7 @@ _LARGE_SCORE = 2.0
 _COUNTS = np.array([1, 2, 3, 5, 8, 12, 18, 27, 40, 70, 130, 300])
 _DRAWS = 6000
 _POOL = 1 << 18
+_GUIDES = 1 << 13
 
 
 def is_large(whitened: np.ndarray) -> np.ndarray:
@@ -76,13 +78,44 @@ class Shortfall:
 
 def _draw(cgf: ScoreCgf, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Sums of random jumps, each taken until it has `count` carriers, and how many jumps each needed."""
-    pool = cgf.points.T[rng.choice(len(cgf.rates), _POOL, p=cgf.rates / cgf.rates.sum())]
-    running, largest = np.cumsum(pool, axis=0), pool[:, -1].max()
-    sums, used = np.zeros((_DRAWS, pool.shape[1])), np.zeros(_DRAWS)
+    running, largest = running_jumps(cgf.points, cgf.rates, rng.random(_POOL))
+    sums, used = np.zeros((_DRAWS, running.shape[1])), np.zeros(_DRAWS)
     while len(short := np.flatnonzero(sums[:, -1] + 0.5 < count)):
         # Several jumps at once, while even the largest could not pass the count.
         size = max(int((count - sums[short, -1].max()) / largest), 1)
         starts = rng.integers(_POOL - size, size=len(short))
-        sums[short] += running[starts + size] - running[starts]
-        used[short] += size
+        _add_runs(running, starts, size, short, sums, used)
     return sums, used
+
+
+def running_jumps(points: np.ndarray, rates: np.ndarray, uniforms: np.ndarray) -> tuple[np.ndarray, float]:
+    """The running sum of the `points` (columns) that `uniforms` pick in proportion to `rates`, and the largest size."""
+    ends, running = np.cumsum(rates / rates.sum()), np.empty((len(uniforms), len(points)))
+    ends /= ends[-1]
+    guides = np.searchsorted(ends, np.arange(_GUIDES) / _GUIDES, "right")
+    return running, _run_through(np.ascontiguousarray(points.T), ends, guides, uniforms, running)
+
+
+@bare_kernel
+def _run_through(
+    points: np.ndarray, ends: np.ndarray, guides: np.ndarray, uniforms: np.ndarray, running: np.ndarray
+) -> float:
+    largest = 0.0
+    for i, uniform in enumerate(uniforms):
+        cell = guides[int(uniform * _GUIDES)]
+        while ends[cell] <= uniform:
+            cell += 1
+        for a in range(points.shape[1]):
+            running[i, a] = points[cell, a] + (running[i - 1, a] if i else 0.0)
+        largest = max(largest, points[cell, -1])
+    return largest
+
+
+@bare_kernel
+def _add_runs(
+    running: np.ndarray, starts: np.ndarray, size: int, rows: np.ndarray, sums: np.ndarray, used: np.ndarray
+) -> None:
+    for i, row in enumerate(rows):
+        for a in range(running.shape[1]):
+            sums[row, a] += running[starts[i] + size, a] - running[starts[i], a]
+        used[row] += size

@@ -14,7 +14,7 @@ from bcmap.tails.cgf import ScoreCgf
 from bcmap.tails.descent import allele_clusters, sharing_variances
 from bcmap.tails.distributions import log_mixture_tail
 from bcmap.tails.few_carriers import ClustersBySize, carrier_families
-from bcmap.tails.normalised import Shortfall, is_large, normalised
+from bcmap.tails.normalised import Shortfall, is_large, normalised, running_jumps
 from bcmap.tails.spa import Alleles, Saddlepoint
 from bcmap_storage.genotypes import calls
 
@@ -156,6 +156,17 @@ def test_mixture_tail_against_a_closed_form(statistic):
     assert log_mixture_tail(np.array([statistic], float), np.array([[2.0, 1, 2, 1, 0]])) == pytest.approx(
         exact, abs=0.08
     )
+
+
+@pytest.mark.parametrize("cells", [1, 7, 20_000])
+def test_running_jumps_equal_a_plain_weighted_choice(cells):
+    rng = np.random.default_rng(cells)
+    points, rates = rng.random((3, cells)), rng.random(cells) ** 8
+    rates[1::3] = 0
+    jumps = points.T[np.random.default_rng(0).choice(cells, 5000, p=rates / rates.sum())]
+    running, largest = running_jumps(points, rates, np.random.default_rng(0).random(5000))
+    assert running == pytest.approx(np.cumsum(jumps, axis=0), rel=1e-12)
+    assert largest == jumps[:, -1].max()
 
 
 def test_normalised_scores_have_normal_tails_and_the_stated_shortfall():
