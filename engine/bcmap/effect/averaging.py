@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 from scipy.special import expit, logit
-from threadpoolctl import threadpool_limits
 
 from bcmap.effect.logistic import PRIOR_PRECISION, Fit, bic, score_statistic
 from bcmap.effect.search import Search, Space, fit_model, term_limit
+from bcmap.runtime.blas import blas_threads
 
 N_STRATA = 5
 BURN_IN = 0.2
@@ -77,7 +77,7 @@ def average_models(problem: ExposureData, rounds: int, chains: int, seed: int) -
     streams = np.random.default_rng(seed).spawn(2 * chains)
     length, burn_in = round_length(len(problem.widths)), math.ceil(BURN_IN * rounds)
     exposure_rows, outcome_rows, effects, propensity = [], [], [], np.zeros(len(problem.exposure))
-    with threadpool_limits(1):
+    with blas_threads(1):
         for chain in range(chains):
             exposure, outcome = (Search(spaces[k], chain / chains, streams[2 * chain + k]) for k in range(2))
             for number in range(rounds):

@@ -12,9 +12,8 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from bcmap.errors import AnalysisError, BcmapError
+from bcmap.runtime.blas import blas_threads
 from bcmap.runtime.budget import available_cores
 from bcmap_storage.zarr_io.written import Sizes, recording, require_written
 
@@ -72,7 +71,7 @@ class Cluster:
 
 def after(last: Callable[[], Any] | None, threads: int | None, _: object) -> Any:
     """The task that waits for all the others. It has BLAS to itself."""
-    with threadpool_limits(threads or available_cores()):
+    with blas_threads(threads or available_cores()):
         return last and last()
 
 
@@ -82,7 +81,7 @@ def _key(prefix: str) -> str:
 
 def _run_on_worker(function: Task, shared: Any, item: Any) -> tuple[Any, Sizes]:
     """With what the task leaves on disk, and the last that it leaves in a bucket, for the client to look for."""
-    threadpool_limits(1)  # Not restored: the worker's other threads run tasks at the same time.
+    blas_threads(1)  # Not restored: the worker's other threads run tasks at the same time.
     with recording() as written, _naming_the_worker():
         result = function(shared, item)
     remote = [where for where in written if where.is_remote]

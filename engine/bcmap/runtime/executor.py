@@ -15,9 +15,9 @@ from typing import Any
 
 import dask.threaded
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from bcmap.options import Resources
+from bcmap.runtime.blas import blas_threads
 from bcmap.runtime.budget import Budget, available_cores, machine_memory
 from bcmap.runtime.cluster import Cluster, Task, after, cluster_at
 from bcmap.runtime.progress import progress
@@ -100,7 +100,7 @@ class Executor:
             graph: dict[tuple[str, int], tuple] = {(label, number): (task,) for number in range(len(items))}
             graph[label, -1] = (partial(after, last, min(self.threads, available_cores())), list(graph))
             # Leaving the pool waits for running tasks, so none still writes after an error has been reported.
-            with threadpool_limits(1), ThreadPoolExecutor(workers) as pool:
+            with blas_threads(1), ThreadPoolExecutor(workers) as pool:
                 return dask.threaded.get(graph, (label, -1), pool=pool)
 
     def _tasks_at_once(self, n_tasks: int, task_bytes: int) -> int:
@@ -146,5 +146,5 @@ def executor_for(resources: Resources) -> Iterator[Executor]:
     budget = Budget(3 * machine_memory() // 4 if resources.memory is None else int(resources.memory))
     budget.require(0, "bcmap")
     # BLAS threads spin, so too many are far slower.
-    with threadpool_limits(min(threads, available_cores())), cluster_at(resources.scheduler) as cluster:
+    with blas_threads(min(threads, available_cores())), cluster_at(resources.scheduler) as cluster:
         yield Executor(threads, budget, cluster)

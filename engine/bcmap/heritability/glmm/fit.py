@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 from scipy.special import expit
-from threadpoolctl import threadpool_limits
 
 from bcmap.heritability.glmm.checks import family_labels, logistic_coefficients
 from bcmap.heritability.glmm.em import MIN_SHARE, MonteCarloEM, Step
@@ -14,6 +13,7 @@ from bcmap.heritability.glmm.model import LOGISTIC_VARIANCE, MAX_SHARE, Group, P
 from bcmap.heritability.glmm.profile import Node, Profile, walk
 from bcmap.heritability.glmm.results import Maximum, describe
 from bcmap.heritability.problem import Estimate, TraitData
+from bcmap.runtime.blas import blas_threads
 from bcmap.runtime.chains import effective_size, r_hat
 
 log = logging.getLogger("bcmap")
@@ -29,7 +29,7 @@ def estimate(problem: TraitData, kinship: sparse.csr_array) -> Estimate:
     """Maximum likelihood for a binary trait. `kinship` holds relationships, which are twice kinship coefficients."""
     labels = family_labels(kinship)
     # Threads change the rounding, which changes what the chains accept.
-    with threadpool_limits(1):
+    with blas_threads(1):
         coefficients = logistic_coefficients(problem)
         groups, lowest = family_groups(problem.values, problem.design, kinship, labels)
         if lowest < _TOLERATED_EIGENVALUE:

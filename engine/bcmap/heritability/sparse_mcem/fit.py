@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from bcmap.heritability.problem import Estimate, TraitData, boundary_of
 from bcmap.heritability.sparse_mcem.chain import H2_GRID, HIGHEST_H2, Chain, Survey
 from bcmap.heritability.sparse_mcem.model import BLOCK_ROWS, Data
 from bcmap.heritability.sparse_mcem.surface import Surface
+from bcmap.runtime.blas import blas_threads
 from bcmap.runtime.chains import effective_size, r_hat
 
 log = logging.getLogger("bcmap")
@@ -49,7 +49,7 @@ def estimate(problem: TraitData, genotypes: np.ndarray, effort: Effort = DEFAULT
     genotypes : (variants, samples) float32
         Rows with mean 0 and variance 1. They are overwritten.
     """
-    with threadpool_limits(1):  # A chain would amplify the rounding differences between numbers of threads.
+    with blas_threads(1):  # A chain would amplify the rounding differences between numbers of threads.
         data = Data.of(problem, genotypes)
         chains, burn_in, convergence = _survey(data, problem.seed, effort)
         surface = Surface.of(chains, burn_in)
