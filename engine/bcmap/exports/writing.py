@@ -18,10 +18,9 @@ from bcmap.exports.tables import Format, Lines
 from bcmap.results.text import BGZF_END, bgzf
 from bcmap.runtime.progress import progress
 from bcmap_storage.locations import Location
-from bcmap_storage.locations.transfers import ahead
+from bcmap_storage.locations.transfers import TASKS_PER_THREAD, ahead
 
 _BYTES_PER_COLUMN = 9
-_CHUNKS_PER_THREAD = 4  # From a bucket. One is formatted while the others wait for it.
 
 
 class Table:
@@ -72,7 +71,7 @@ def _chunks(form: Format, work: Callable[[Chunk], list], threads: int) -> Iterat
         return done
 
     jobs = (partial(job, index) for index in range(form.source.n_chunks))
-    depth = threads * _CHUNKS_PER_THREAD if form.source.results.is_remote else threads * (threads > 1)
+    depth = threads * TASKS_PER_THREAD if form.source.results.is_remote else threads * (threads > 1)
     with progress("Exporting", form.source.n_chunks) as advance, closing(ahead(jobs, depth)) as results:
         yield results
 

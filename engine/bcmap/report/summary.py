@@ -119,8 +119,9 @@ def _add_traits(
     largest = np.full(len(rows), np.nan)
     for traits, (values, frequency) in zip(batches, tiles, strict=False):
         largest = np.fmax(largest, np.fmax.reduce(values, axis=0))
+        frequencies = np.broadcast_to(frequency, values.shape)
         for a in filter(tracks.__contains__, traits):
-            tracks[a].add(rows, x, values[a - traits.start], np.broadcast_to(frequency, values.shape)[a - traits.start])
+            tracks[a].add(rows, x, values[a - traits.start], frequencies[a - traits.start])
     return largest
 
 

@@ -21,10 +21,8 @@ from bcmap.runtime.blas import blas_threads
 from bcmap.runtime.budget import Budget, available_cores, machine_memory
 from bcmap.runtime.cluster import Cluster, Task, after, cluster_at
 from bcmap.runtime.progress import progress
-from bcmap_storage.locations.transfers import computing, waits_so_far
+from bcmap_storage.locations.transfers import TASKS_PER_THREAD, computing, waits_so_far
 from bcmap_storage.store.prefetch import PREFETCH_BYTES
-
-_TASKS_PER_THREAD = 4  # With data in a bucket. One computes while the others wait for it.
 
 
 @dataclass(frozen=True)
@@ -107,7 +105,7 @@ class Executor:
         """More than there are threads once this analysis has used a bucket; `threads` of them compute at a time."""
         wanted = self.threads
         if waits_so_far() != self._earlier_waits:
-            wanted, task_bytes = wanted * _TASKS_PER_THREAD, task_bytes + PREFETCH_BYTES
+            wanted, task_bytes = wanted * TASKS_PER_THREAD, task_bytes + PREFETCH_BYTES
         return max(1, min(wanted, n_tasks, self.budget.for_data // max(task_bytes, 1)))
 
 

@@ -13,6 +13,7 @@ from bcmap_storage.locations import durability
 Result = TypeVar("Result")
 
 AT_ONCE = 20
+TASKS_PER_THREAD = 4  # With data in a bucket. One computes while the others wait for it.
 # A task that waits for a core may hold a lock that the core's present user needs, so it does not wait for ever.
 _PATIENCE_SECONDS = 10
 
