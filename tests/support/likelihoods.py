@@ -2,18 +2,24 @@
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import expit
+from scipy.special import expit, logsumexp
+
+
+def first_to_fail(ratios):
+    """The log chance that exponential times with these rates all precede one with the rate 1, on a fine grid."""
+    grid = np.arange(-30, np.log(len(ratios) + 1) + 4, step := 0.2 / np.sqrt(len(ratios)))
+    logarithms = np.log(-np.expm1(-np.outer(np.exp(grid), ratios))).sum(axis=1) + grid - np.exp(grid)
+    return logsumexp(logarithms) + np.log(step)
 
 
 def cox_log_likelihood(response, predictor):
-    """Efron's, from each event time's risk set."""
-    (exits, events, entries, strata), total = response.T, 0.0
+    """From each event time's risk set."""
+    (exits, events, entries, strata), hazard, total = response.T, np.exp(predictor), 0.0
     for time, stratum in {(row[0], row[3]) for row in response[events > 0]}:
         at_risk = (strata == stratum) & (entries < time) & (exits >= time)
         tied = at_risk & (exits == time) & (events > 0)
-        shares = np.arange(tied.sum()) / tied.sum()
-        sums = np.exp(predictor[at_risk]).sum() - shares * np.exp(predictor[tied]).sum()
-        total += predictor[tied].sum() - np.log(sums).sum()
+        if survivors := hazard[at_risk & ~tied].sum():
+            total += first_to_fail(hazard[tied] / survivors)
     return total
 
 

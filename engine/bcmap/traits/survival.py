@@ -1,4 +1,4 @@
-"""A time to an event: Cox's (1972) model, with Efron's (1977) method for ties, delayed entry and strata."""
+"""A time to an event: Cox's (1972) model, with exact ties, delayed entry and strata."""
 
 import logging
 
@@ -13,6 +13,7 @@ from bcmap.traits.firth import Trials
 from bcmap.traits.likelihood import Likelihood, Profile
 from bcmap.traits.linearised import LikelihoodEffects, LinearisedFamily
 from bcmap.traits.logistic import logistic_steps
+from bcmap.traits.ties import event_terms
 
 log = logging.getLogger("bcmap")
 
@@ -24,48 +25,59 @@ _SMALL_RISK = 1e-6  # A Poisson count is that of very many trials with this chan
 
 
 class PartialLikelihood(Likelihood):
-    """One sort finds the times of events, by stratum, and the run of them at which each person is at risk."""
+    """One sort finds the times of events, by stratum, and the run of them that each person survives.
+
+    Events at a time that nobody survives say nothing.
+    """
 
     def __init__(self, response: np.ndarray) -> None:
-        n, self._events = len(response), np.flatnonzero(response[:, EVENT])
+        n, self._status = len(response), response[:, EVENT] > 0
         times, ranks = np.unique(response[:, [ENTRY, EXIT]].T.ravel(), return_inverse=True)
         entries, exits = ranks.reshape(2, n) + len(times) * response[:, STRATUM].astype(np.int64)
-        self._events = self._events[np.argsort(exits[self._events], kind="stable")]
-        distinct, starts, self._time, ties = np.unique(
-            exits[self._events], return_index=True, return_inverse=True, return_counts=True
-        )
-        self._gone = (np.arange(len(self._events)) - starts[self._time]) / ties[self._time]  # Of its tied events.
-        self._first, self._last = distinct.searchsorted(entries, "right"), distinct.searchsorted(exits, "right")
+        ends, events = exits - self._status, np.flatnonzero(self._status)
+        events = events[np.argsort(exits[events], kind="stable")]
+        self._events = events[np.sort(entries).searchsorted(exits[events]) > np.sort(ends).searchsorted(exits[events])]
+        distinct, self._time = np.unique(exits[self._events], return_inverse=True)
+        self._first, self._last = distinct.searchsorted(entries, "right"), distinct.searchsorted(ends, "right")
         places = np.append(self._first, self._last), np.tile(np.arange(n), 2)
         self._changes = sparse.csr_array((np.repeat([-1.0, 1.0], n), places), (len(distinct) + 1, n))
-        self._tied = sparse.csr_array((np.ones(len(self._events)), (self._time, self._events)), (len(distinct), n))
+        self._starts = self._time.searchsorted(np.arange(len(distinct) + 1))
 
-    def _at_risk(self, values: np.ndarray) -> np.ndarray:
-        """For each event, the sums of `values` (people, columns) over its risk set."""
-        totals = np.cumsum((self._changes @ values)[:0:-1], axis=0)[::-1]
-        return totals[self._time] - self._gone[:, None] * (self._tied @ values)[self._time]
+    def _of_survivors(self, values: np.ndarray) -> np.ndarray:
+        """For each event, the sums of `values` over those who survive its time."""
+        return np.cumsum((self._changes @ values)[:0:-1], axis=0)[::-1][self._time]
 
     def at(self, predictor: np.ndarray, near: Profile | None = None) -> Profile:
-        events, n_times = self._events, self._tied.shape[0]
-        predictor = np.clip(predictor - predictor.mean(), -_MOST_LOG_HAZARD, _MOST_LOG_HAZARD)
-        hazard, status = np.exp(predictor), np.bincount(events, minlength=len(predictor))
-        totals = np.maximum(self._at_risk(hazard[:, None])[:, 0], (1 - self._gone) * (self._tied @ hazard)[self._time])
-        cumulative = np.append(0, np.cumsum(np.bincount(self._time, 1 / totals, n_times)))
-        exposure = cumulative[self._last] - cumulative[self._first]
-        exposure[events] -= np.bincount(self._time, self._gone / totals, n_times)[self._time]
-        expected = hazard * np.maximum(exposure, 0)
+        hazard = np.exp(np.clip(predictor - predictor.mean(), -_MOST_LOG_HAZARD, _MOST_LOG_HAZARD))
+        events, totals = self._events, np.maximum(self._of_survivors(hazard), hazard.min())
+        ratios = hazard[events] / totals
+        height, scores, curvatures, _ = event_terms(self._starts, ratios, np.empty((len(events), 0)))
+        cumulative = np.append(0, np.cumsum(scores / totals))[self._starts]
+        expected = hazard * (cumulative[self._last] - cumulative[self._first])
 
         def information(design: np.ndarray) -> np.ndarray:
-            means = self._at_risk(design * hazard[:, None]) / totals[:, None]
-            return (design.T * expected) @ design - means.T @ means
+            means = self._of_survivors(design * hazard[:, None]) / totals[:, None]
+            among_survivors, apart = (design.T * expected) @ design - (means.T * scores) @ means, design[events] - means
+            return among_survivors + (apart.T * curvatures) @ apart - event_terms(self._starts, ratios, apart).spread
 
-        trials = Trials(expected[:, None] / _SMALL_RISK, status[:, None] > 0, np.full((len(status), 1), _SMALL_RISK))
-        height = predictor[events].sum() - np.log(totals).sum()
-        return Profile(height, status - expected, trials, information, np.empty(0))
+        residuals = np.bincount(events, scores, len(hazard)) - expected
+        return Profile(height, residuals, self._trials(expected, scores, curvatures), information, np.empty(0))
+
+    def _trials(self, expected: np.ndarray, scores: np.ndarray, curvatures: np.ndarray) -> Trials:
+        """The times survived, and then the time of the event as the few trials that have its score and curvature."""
+        size, risk, status = (
+            np.zeros((len(expected), 2)),
+            np.full((len(expected), 2), _SMALL_RISK),
+            np.zeros((len(expected), 2), bool),
+        )
+        count = np.maximum(1 - scores, 1e-300)
+        risk[self._events, 1] = chance = np.clip(1 - curvatures / count, _SMALL_RISK, 1 - _SMALL_RISK)
+        size[:, 0], size[self._events, 1], status[self._events, 1] = expected / _SMALL_RISK, count / chance, True
+        return Trials(size, status, risk)
 
     def expected_weights(self, profile: Profile, predictor: np.ndarray, design: np.ndarray) -> np.ndarray:
         """The chance of an event. The cumulative hazard would not do: it is least for the earliest events."""
-        return expit(design @ logistic_steps(1.0 * profile.trials.status[:, 0], design)[0])
+        return expit(design @ logistic_steps(1.0 * self._status, design)[0])
 
 
 class LogHazardRatios(LikelihoodEffects):
