@@ -52,13 +52,13 @@ class MarginalTests(VariantTest):
                 )
 
     def results(self, scores: Scores, tested: np.ndarray) -> list[np.ndarray]:
-        """In the tail, no standard error is so small that its Wald test would be stronger than the p-value."""
+        """In the tail, a standard error is raised if its Wald test would overstate the p-value."""
         log_p, found = log_normal_two_sided(scores.marginal), np.concatenate(self._refitted, axis=1)[:, tested]
         for a, effects in enumerate(self.scorer.once("effects", self._effects)):
             tail = (marginal := _of_trait(scores, a)).in_tail
             log_p[tail, a] = SpaTest(self.scorer, a).log_tails(scores, tail, self.loco_group)
             found[:, :, a] = np.where(np.isnan(found[0, :, a]), effects.from_scores(marginal), found[:, :, a])
-            deviate = np.maximum(-ndtri_exp(log_p[tail, a] - math.log(2)), 1e-3)
-            found[1, tail, a] = np.maximum(found[1, tail, a], np.abs(found[0, tail, a]) / deviate)
+            wald = effects.strongest_wald(np.maximum(-ndtri_exp(log_p[tail, a] - math.log(2)), 1e-3))
+            found[1, tail, a] = np.maximum(found[1, tail, a], np.abs(found[0, tail, a]) / wald)
         with np.errstate(invalid="ignore"):
             return [*found, neg_log_10(log_p), scores.trait_total / (2 * scores.trait_called), scores.trait_called]

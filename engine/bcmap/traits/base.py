@@ -86,6 +86,10 @@ class Effects:
         """As `from_scores`, for the variants of `needs_carriers`. `weights_variance` is HΦH'."""
         return self.from_scores(scores)
 
+    def strongest_wald(self, deviate: np.ndarray) -> np.ndarray:
+        """The most that an estimate may be of its standard error, given its p-value's normal `deviate`."""
+        return deviate
+
 
 class TraitFamily(ABC):
     """With `fixed_variance` the mean decides the variance. Other traits are standardised, and their σ² is estimated.

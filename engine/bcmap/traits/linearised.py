@@ -19,6 +19,7 @@ from bcmap.traits.quantitative import Quantitative
 from bcmap.traits.sandwich import error_factor
 
 _LEAST_WEIGHT = 1e-12
+_BEYOND_DOUBT = 10  # The normal deviate of p = 1.5e-23.
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,10 @@ class LikelihoodEffects(LogOddsRatios):
 
     likelihood: ClassVar[type[Likelihood]]
     has_own_parameters = True
+
+    def strongest_wald(self, deviate: np.ndarray) -> np.ndarray:
+        """A test on the null model's residuals understates a vast effect, whose fitted error should stand."""
+        return deviate + np.maximum(deviate - _BEYOND_DOUBT, 0)
 
     @cached_property
     def _everyone(self) -> Likelihood:
