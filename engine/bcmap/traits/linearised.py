@@ -61,6 +61,12 @@ class LikelihoodEffects(LogOddsRatios):
         return float(np.clip((1 - bend) / 2, 1e-4, 1 - 1e-4))
 
     @cached_property
+    def _information_noise(self) -> float:
+        """It is large if a few people have much of the exposure."""
+        weights = self._profile.trials.weights
+        return float(np.sqrt(weights.var() / weights.mean()))
+
+    @cached_property
     def _groups(self) -> RiskGroups:
         return RiskGroups.of(self._profile.trials, self.members)
 
@@ -83,7 +89,7 @@ class LinearisedFamily(TraitFamily):
     """`prepared` gives it its `plain` fit. The outcome keeps the response, and that fit's linear predictor."""
 
     plain: PlainFit | None = None
-    fixed_variance = True
+    fixed_variance, keeps_score = True, True
     effects: ClassVar[type[LikelihoodEffects]]
 
     @property

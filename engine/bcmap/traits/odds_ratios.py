@@ -30,8 +30,13 @@ class LogOddsRatios(Effects):
 
     def needs_carriers(self, scores: MarginalScores) -> np.ndarray:
         z, unit, lopsided = np.abs(scores.z), scores.variance**-0.5, np.abs(1 - 2 * scores.weighted_frequency)
-        curved = unit * (z**2 + 1) * lopsided / 2 + unit**2 * z * z**2 / 8 > _CURVED
-        return curved & scores.in_tail & (len(self.outcome.fitted) > 0)
+        error = unit * ((z**2 + 1) * lopsided / 2 + 2 * z * self._information_noise) + unit**2 * z * z**2 / 8
+        return (error > _CURVED) & scores.in_tail & (len(self.outcome.fitted) > 0)
+
+    @cached_property
+    def _information_noise(self) -> float:
+        """The SD of the observed information about the table's, over the latter's root."""
+        return 0.0
 
     @cached_property
     def _case_share(self) -> float:
