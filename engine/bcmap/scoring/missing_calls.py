@@ -22,6 +22,7 @@ from bcmap_storage.store.view import aligned_zeros
 MOST_MISSING = 0.5
 _UNEVEN_SQUARES = 0.1  # How far the share of a column's squares that is missing may be from the share of people.
 _UNEVEN_MEAN = 0.01  # The share of a column's squares that its mean among the called may explain.
+_UNEVEN_FIT = 0.01  # The share of a variant's residual squares by which its regression among the called may differ.
 _COLLINEAR = 1e-7
 _SHORT_SUM = 32  # Terms added in float32, while the rows of the next ones are fetched.
 
@@ -75,15 +76,18 @@ class Removal:
         self._closest = np.where(others.max(axis=1).toarray() > 0, others.argmax(axis=1), -1).astype(np.int32)
         self._mean_diagonal = diagonal.mean()
 
-    def of(self, missing: Carriers, numbers: np.ndarray, coefficients: np.ndarray) -> Removed:
-        """For the variants `numbers` of `missing`, whose regressions on the covariates have `coefficients`."""
+    def of(self, missing: Carriers, numbers: np.ndarray, coefficients: np.ndarray, squares: np.ndarray) -> Removed:
+        """For the variants `numbers` of `missing`, with `coefficients` on the covariates as if all had a call.
+
+        `squares` are their centred ones among the called.
+        """
         counts, slopes = (
             np.diff(missing.starts)[numbers, None],
             np.zeros((len(numbers), self._rows.shape[1]), np.float32),
         )
         slopes[:, self._edges[0] : self._edges[1]] = coefficients
         lists = missing.starts, missing.people, numbers
-        sums, together = _missing_sums(*lists, slopes, self._rows, *self._edges[:2]), _together(*lists, self._closest)
+        sums, together = _missing_sums(*lists, slopes, self._rows, self._edges[1]), _together(*lists, self._closest)
         weights, covariates, own_terms, ties, shares, _ = np.split(sums[:, 0], self._edges, axis=1)
         called, rate = len(self._rows) - counts, counts / len(self._rows)
         shifts = weights**2 * self._mean_diagonal / called
@@ -92,7 +96,11 @@ class Removal:
         lost = np.hstack([own_terms + ties, shares])
         even = np.hstack([shifts, covariates**2 / called]).max(axis=1) < _UNEVEN_MEAN
         even &= np.abs(lost - rate).max(axis=1) < _UNEVEN_SQUARES
-        bias = sums[:, 1, : self._edges[0]] + weights * np.vecdot(covariates, coefficients)[:, None] / called
+        shift = np.vecdot(covariates, coefficients)[:, None] / called
+        bias, fitted, _ = np.split(sums[:, 1] + sums[:, 0] * shift, self._edges[:2], axis=1)
+        # Where the covariates leave little of a variant, a slight change in their spread is much of what they leave.
+        excess, residual = fitted - rate * coefficients, squares - np.vecdot((1 - rate) * coefficients, coefficients)
+        even &= np.abs(np.vecdot(excess, coefficients)) + np.vecdot(excess, excess) < _UNEVEN_FIT * residual
         return Removed(even, bias * self._scales, left, 1 - shares[:, 0], 1 - shares[:, 1:])
 
 
@@ -128,9 +136,9 @@ class CalledSamples:
     def moments(self, products: np.ndarray, of_groups: np.ndarray, mean: np.ndarray, squares: np.ndarray) -> Moments:
         """`of_groups` are the products with the groups."""
         coefficients = row_products(np.hstack([products[:, self._covariates], of_groups]), self._transform)
-        moments = self.variance.moments(products, mean, squares, np.vecdot(coefficients, coefficients))
-        moments.scores[:] -= row_products(coefficients, self._slopes)
-        return moments
+        scores = products[:, : self._covariates.start] - row_products(coefficients, self._slopes)
+        products = np.hstack([scores, products[:, self._covariates.start :]])
+        return self.variance.moments(products, mean, squares, np.vecdot(coefficients, coefficients))
 
 
 def _varies(model: ScoreModel, called: np.ndarray) -> np.ndarray:
@@ -151,12 +159,11 @@ def _missing_sums(
     numbers: np.ndarray,
     slopes: np.ndarray,
     rows: np.ndarray,
-    n_scaled: int,
     n_slopes: int,
 ) -> np.ndarray:
     """Over each variant's people: the sum of their rows, and of the rows times their products with `slopes`.
 
-    Only the first `n_scaled` of the latter are wanted, and only the first `n_slopes` of `slopes` are not 0.
+    Only the first `n_slopes` of the latter are wanted, and only those of `slopes` are not 0.
     """
     (m, width), zero, last = slopes.shape, zeros(LANES), len(people) - 1
     sums, products = np.zeros((m, 2, width)), np.empty(_SHORT_SUM, np.float32)
@@ -175,7 +182,7 @@ def _missing_sums(
                     values = load(rows, people[np.uint64(first + i)] * width + lane, zero)
                     plain, scaled = plain + values, scaled + values * products[i]
                 add_to(sums, 2 * v * width + lane, plain)
-                if lane < n_scaled:
+                if lane < n_slopes:
                     add_to(sums, (2 * v + 1) * width + lane, scaled)
     return sums
 

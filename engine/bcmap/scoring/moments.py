@@ -103,7 +103,8 @@ class GroupMoments:
         sums, variance = block.sums.take(index), self.everyone.variance
         rate, squares, coefficients = sums.called[:, 0] / self._n, sums.centred_squares, products[:, self._covariates]
         products[:, self._covariates.start : self._n_columns] /= rate[:, None]  # As if everyone had a call.
-        removed, explained = self._removal.of(missing, numbers, coefficients), np.vecdot(coefficients, coefficients)
+        removed = self._removal.of(missing, numbers, coefficients, squares)
+        explained = np.vecdot(coefficients, coefficients)
         moments = variance.moments(self._plain(products), sums.mean, squares / rate, explained)
         moments.scores[:] += removed.bias
         moments.left[:] *= removed.left / removed.size[:, None]

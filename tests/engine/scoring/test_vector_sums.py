@@ -42,12 +42,12 @@ def test_sums_over_missing_calls(n, rates, n_scaled, n_covariates):
     slopes, absent = np.zeros((len(numbers), 48), np.float32), absent[numbers]
     slopes[:, n_scaled:n_slopes] = rng.normal(size=(len(numbers), n_covariates))
     sums, exact = (
-        missing_calls._missing_sums(starts, people, numbers, slopes, rows, n_scaled, n_slopes),
+        missing_calls._missing_sums(starts, people, numbers, slopes, rows, n_slopes),
         rows.astype(float),
     )
     assert (np.abs(sums[:, 0] - absent @ exact) <= 2e-6 * absent @ np.abs(exact)).all()
     error = np.abs(sums[:, 1] - absent * (slopes @ exact.T) @ exact)
-    assert (error <= 4e-6 * absent * (np.abs(slopes) @ np.abs(exact).T) @ np.abs(exact))[:, :n_scaled].all()
+    assert (error <= 4e-6 * absent * (np.abs(slopes) @ np.abs(exact).T) @ np.abs(exact))[:, :n_slopes].all()
     related = absent & (closest >= 0)
     expected = (related & absent[:, closest]).sum(axis=1) / np.maximum(related.sum(axis=1), 1)
     np.testing.assert_allclose(missing_calls._together(starts, people, numbers, closest), expected)
