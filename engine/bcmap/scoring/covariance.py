@@ -20,6 +20,7 @@ _OWN_JUMPS = 96
 _UNEVEN = 0.25  # With a smaller coefficient of variation, shares are taken as linear in the covariates.
 _EVEN_PART = 0.02  # Among relatives a group's shares can add up to less than 0.
 _MAX_STEPS = 30
+_FEWEST_ALIKE = 20  # So many people have at least half of the highest share in a profile without outliers.
 _IGNORABLE, _CHANCE = 0.01, 15  # A share of variance, and a χ² with one degree of freedom.
 
 
@@ -71,8 +72,9 @@ def null_distribution(
     (n, n_traits), (clusters, rates) = observed.shape, shared or allele_clusters(relatives, haploid)
     profiles, shares = {}, variance_shares(weights.marginal, relatives)
     for a, members in enumerate(observed.T):
-        spared = weights.marginal[:, [a] * FAMILIES[outcomes[a].family].keeps_score]
-        profile = predicted_shares(shares[:, a], covariates, members, spared)
+        profile = predicted_shares(shares[:, a], covariates, members)
+        if outcomes and FAMILIES[outcomes[a].family].keeps_score:
+            profile = _without_outliers(profile)
         if not members.all() or profile.std() > _UNEVEN * profile.mean():
             profiles[a] = profile
     traits, stacked = np.array(list(profiles), np.int64), np.reshape(list(profiles.values()), (-1, n))
@@ -136,20 +138,20 @@ def _rarer_class(outcomes: Sequence[Outcome], observed: np.ndarray) -> np.ndarra
     return rarer
 
 
-def predicted_shares(shares: np.ndarray, covariates: np.ndarray, members: np.ndarray, spared: np.ndarray) -> np.ndarray:
-    """Log-linear regression by quasi-likelihood. Fitted shares have the true ones' sum against every covariate.
+def _without_outliers(profile: np.ndarray) -> np.ndarray:
+    """A score that is conditional on a profile would leave out a person with extreme covariates who dominates it."""
+    capped = np.minimum(profile, 2 * np.sort(profile[profile > 0])[-_FEWEST_ALIKE:][0])
+    return capped / capped.sum()
 
-    They are also tilted until their sum against the `spared` columns of weights is 0. Conditioning on the profile then
-    leaves those scores as they are. It would otherwise take out a person with extreme covariates and a large residual.
-    """
-    spared = spared[members] / np.maximum(spared[members].std(axis=0), 1e-300)
+
+def predicted_shares(shares: np.ndarray, covariates: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """Log-linear regression by quasi-likelihood. Fitted shares have the true ones' sum against every covariate."""
     design = np.column_stack([np.ones(members.sum()), covariates[members] * np.sqrt(len(members))])
     response = (1 - _EVEN_PART) * shares[members] / shares[members].mean() + _EVEN_PART
-    sums, design = np.append(response @ design, np.zeros(spared.shape[1])), np.hstack([design, spared])
     coefficients, fitted = np.zeros(design.shape[1]), np.ones(len(design))
     for _ in range(_MAX_STEPS):
         information = (design.T * fitted) @ design + np.eye(len(coefficients))  # The ridge keeps it finite.
-        step = np.linalg.solve(information, sums - fitted @ design - coefficients)
+        step = np.linalg.solve(information, design.T @ (response - fitted) - coefficients)
         largest = np.abs(design @ step).max()
         coefficients += step / max(largest / 2, 1)
         fitted = np.exp(design @ coefficients)

@@ -5,6 +5,8 @@ A score's variance is Σ sᵢ Var(gᵢ), where sᵢ is a person's part of HΦH'.
 Since μ is linear in the variant's products with the covariates, the sums over people are made once for all variants.
 The variance is thus conditional on the variant's products with the profiles, and so the mean must be too.
 A trait's own score is conditional on its own profile alone, since who has another trait may well depend on this one.
+If its family `keeps_score`, that holds only for rare variants. Others keep the regression's score, and their variance
+loses instead the part that follows from the score.
 """
 
 import math
@@ -16,11 +18,13 @@ from scipy import sparse
 from bcmap.kernels.jit import vector_kernel
 from bcmap.kernels.small_matrices import orthonormaliser, row_products
 from bcmap.scoring.model import ScoreModel
+from bcmap.traits import FAMILIES
 
 _LEAST_NEW = 1e-3  # The variance that a direction must add to the others, so that rounded products can measure it.
 _LEAST_RATIO = 0.5  # Of what the allele's frequency among the weights gives. A linear fit is not trusted toward 0.
 _LEAST_DISPERSION = 0.2
 _TILE = 512
+_LINEAR_DRIFT = 0.02  # The share by which a variance may follow each unit of z, for a straight line to undo it.
 _LEAST_MOVED = 0.1  # A score that keeps less of its variance keeps its correlations.
 
 
@@ -62,6 +66,8 @@ class _Sums(NamedTuple):
     `slopes` are the weights' regressions on it, which leave the shares `left` of their variances. `linear`, `quadratic`
     and `cross` give the scores' variances and covariances from a variant's own regression. `leaked` is what
     `linear` has along the leading directions that is the covariates', and not the trait's own profile's.
+    `drift` is what a unit of score adds to the sum of `linear`'s terms. A score is conditional where the genotype's
+    residual variance is at most `conditional_below`, and is kept whole from twice that.
     """
 
     n: int
@@ -72,6 +78,8 @@ class _Sums(NamedTuple):
     correlation: np.ndarray
     slopes: np.ndarray
     left: np.ndarray
+    drift: np.ndarray
+    conditional_below: np.ndarray
     linear: np.ndarray
     leaked: np.ndarray
     quadratic: np.ndarray
@@ -136,7 +144,7 @@ class VarianceModel:
             self._trait_grams[a] = transform @ own[p + a] @ (members.T @ members) @ own[p + a] @ transform.T
         slopes = np.einsum("ak,akj->aj", weights.T @ basis, own[:-1])
         slopes *= [[np.isin(traits, profiled).any()] for traits in given]
-        to_model = np.eye(2 * p)
+        to_model, squares = np.eye(2 * p), np.maximum(np.vecdot(weights.T, weights.T), 1e-300)
         to_model[:p, :p] = reshape
         weights = weights @ to_model
         self.variances = np.maximum(np.einsum("ia,ia->a", weights, relatives @ weights), 1e-300)
@@ -166,7 +174,10 @@ class VarianceModel:
         profile_only = np.array([*(spans.projector(*traits, covariates=False) for traits in given), own[-1]])
         leaked = linear - np.einsum("ak,akj->aj", linear, profile_only)
         frame = n, n_leading, profiled, sizes, np.ascontiguousarray(transform.T), correlation
-        self._sums = _Sums(*frame, slopes, totals[:-1] / self.variances, linear, leaked, quadratic, cross)
+        keeps = np.array([FAMILIES[one.family].keeps_score for one in model.outcomes])
+        drift, keeps = np.vecdot(linear[:-1], slopes) / squares, np.append(keeps & (p == 1), keeps)
+        below, left = np.where(keeps, squares * (drift / _LINEAR_DRIFT) ** 2, np.inf), totals[:-1] / self.variances
+        self._sums = _Sums(*frame, slopes, left, drift, below, linear, leaked, quadratic, cross)
 
     def moments(self, products: np.ndarray, mean: np.ndarray, squares: np.ndarray, explained: np.ndarray) -> Moments:
         """`products` are with the weights, the covariates and the profiles. `explained` is a part of `squares`."""
@@ -242,16 +253,22 @@ def _pair_sums(shares: np.ndarray, basis: np.ndarray, projectors: np.ndarray) ->
 
 
 @vector_kernel
+def _beyond_chance(squares: float, df: int, variance: float) -> float:
+    """From 0 to 1: how far a regression's `squares` stand out."""
+    return max(1 - ((df + 3 * math.sqrt(2 * df) + 3) * variance / max(squares, 1e-150)) ** 2, 0.0)
+
+
+@vector_kernel
 def _moments(
     products: np.ndarray, mean: np.ndarray, squares: np.ndarray, explained: np.ndarray, sums: _Sums
 ) -> Moments:
     """Coefficients after the leading ones count as far as they stand out from chance, which spares rare variants."""
-    n, n_leading, profiled, totals, transform, base, slopes, left, linear, leaked, quadratic, cross = sums
+    n, n_leading, profiled, totals, transform, base, slopes, left, drift, below, linear, leaked, quadratic, cross = sums
     m, size, p = len(products), len(transform), len(base)
     scores, ratio, correlation = np.empty((m, 2 * p)), np.ones((m, 2 * p)), np.empty((m, p, p))
     lefts, frequency, unexplained = np.empty((m, 2 * p)), np.empty((m, p)), np.empty(m)
     gamma, pairs, local, moved = np.empty(size), np.empty(quadratic.shape[1]), np.empty(2 * p + 1), np.empty((p, p))
-    chance = size - n_leading + 3 * math.sqrt(2 * (size - n_leading)) + 3
+    followed = np.zeros(2 * p + 1)
     for v in range(m):
         unexplained[v], even = 1 - explained[v] / max(squares[v], 1e-300), mean[v] * (1 - mean[v] / 2)
         for a in range(p):
@@ -265,13 +282,19 @@ def _moments(
             total = 0.0
             for j in range(transform.shape[1]):
                 total += products[v, np.uint64(2 * p + j)] * transform[k, j]
-            gamma[k], leading, rest = total, leading + total**2 * (k < n_leading), rest + total**2 * (k >= n_leading)
+            gamma[k] = total
+            leading += total**2 * (k < n_leading)
+            rest += total**2 * (k >= n_leading)
+        noise = (squares[v] - explained[v]) / n
         for a in range(2 * p):
-            total = 0.0
+            total, whole = 0.0, min(noise / below[a] - 1, 1.0) if noise > below[a] else 0.0
             for k in range(size):
                 total += gamma[k] * slopes[a, k]
-            scores[v, a], lefts[v, a] = products[v, a] - total, left[a]
-        kept = max(1 - (chance * (squares[v] - explained[v]) / n / max(rest, 1e-150)) ** 2, 0.0)
+            scores[v, a], lefts[v, a] = products[v, a] - (1 - whole) * total, left[a] + whole**2 * (1 - left[a])
+            followed[a] = whole * drift[a] * products[v, a]
+        kept = _beyond_chance(rest, size - n_leading, noise)
+        # Another trait's profile may stand for a covariate, and then has all that the covariate explains.
+        lost = 1 - max(kept, _beyond_chance(explained[v], transform.shape[1] - len(profiled), noise))
         used, count = 0 if even < 1e-12 else size if kept else n_leading, np.uint64(0)
         if not used:
             continue
@@ -281,9 +304,9 @@ def _moments(
                 pairs[count + np.uint64(j)] = gamma[k] * gamma[j]
             count += np.uint64(k + 1)
         for a in range(2 * p + 1):
-            slope = curve = 0.0
+            slope, curve = -followed[a], 0.0
             for k in range(used):
-                slope += gamma[k] * (linear[a, k] - (1 - kept) * leaked[a, k] * (k < n_leading))
+                slope += gamma[k] * (linear[a, k] - lost * leaked[a, k] * (k < n_leading))
             for pair in range(count):
                 curve += pairs[pair] * quadratic[a, pair]
             local[a] = even + (1 - mean[v]) * slope - curve / 2

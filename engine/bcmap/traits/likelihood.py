@@ -63,11 +63,12 @@ class Likelihood(ABC):
             coefficients, profile = coefficients + step, trial
         return coefficients, step, profile
 
-    def firth(self, predictor: np.ndarray, covariates: np.ndarray, genotype: np.ndarray) -> tuple[float, ...]:
-        """As the fits of `bcmap.traits.firth`, with all else fitted again. Only the genotype's effect is penalised."""
-        others = np.column_stack([np.full(len(genotype), len(genotype) ** -0.5), covariates])
-        others = others @ orthonormaliser(others.T @ others, 1e-9) * len(others) ** 0.5
-        profile, slope, at_zero, damping, last = None, 0.0, None, 1.0, 0.0
+    def firth(self, predictor: np.ndarray, basis: np.ndarray, genotype: np.ndarray) -> tuple[float, float, float]:
+        """The genotype's effect, which alone is penalised, and its information there and at 0.
+
+        All else is fitted again. `basis` is orthonormal, and spans the intercept and the covariates.
+        """
+        others, profile, slope, at_zero, damping, last = basis * len(basis) ** 0.5, None, 0.0, 0.0, 1.0, 0.0
         for _ in range(_MAX_STEPS):
             profile = self.at(predictor, profile)
             weighted = others.T * (weights := profile.trials.weights)
@@ -75,7 +76,7 @@ class Likelihood(ABC):
             unit = max(np.sqrt(weights @ new**2 / weights.sum()), 1e-150)
             covariance = profile.covariance(design := np.column_stack([others, new / unit]))
             score, information = profile.residuals @ design, unit**2 / max(covariance[-1, -1], 1e-300)
-            at_zero = at_zero or (covariance[-1] @ score / unit, information)
+            at_zero = at_zero or information
             score[-1] += profile.trials.third @ design[:, -1] ** 3 / weights.sum()
             change = design @ (step := covariance @ score)
             if (largest := np.abs(change).max()) < 1e-4:
@@ -83,5 +84,4 @@ class Likelihood(ABC):
             damping /= 2 if step[-1] * last < -0.5 * last**2 else 1
             length, last = damping * min(1, _LONGEST_STEP / largest), step[-1]
             predictor, slope = predictor + length * change, slope + length * step[-1] / unit
-        assert at_zero is not None
-        return slope, information, *at_zero
+        return slope, information, at_zero

@@ -9,7 +9,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from bcmap.kernels.small_matrices import symmetric_power
+from bcmap.kernels.small_matrices import orthonormaliser, symmetric_power
 from bcmap.kinship.eigen import BlockEigen, Eigendecomposition
 from bcmap.traits.base import Outcome, Refit, TraitFamily, TraitFit
 from bcmap.traits.firth import RiskGroups
@@ -75,13 +75,19 @@ class LikelihoodEffects(LogOddsRatios):
         return float(self.diagonal[self.members] @ self._profile.trials.weights)
 
     def _refit(self, people: np.ndarray, dosages: np.ndarray) -> tuple[float, ...]:
+        """The first step is from the score as the scan has it: the null fit's, less its regression among the called."""
         genotype = np.zeros(len(self.members))
         genotype[people] = dosages
         used = self.members & ~np.isnan(genotype)
         likelihood = (
             self._everyone if np.array_equal(used, self.members) else self.likelihood(self.outcome.response[used])
         )
-        return likelihood.firth(self.outcome.fitted[used], self.covariates[used], genotype[used])
+        others = np.column_stack([np.full(used.sum(), len(used) ** -0.5), self.covariates[used]])
+        others = others @ orthonormaliser(others.T @ others, 1e-9)
+        genotype = genotype[used] - others @ (genotype[used] @ others)
+        estimate, information, null_information = likelihood.firth(self.outcome.fitted[used], others, genotype)
+        step = self._profile.residuals[used[self.members]] @ genotype / null_information
+        return estimate, information, step, null_information
 
 
 @dataclass(frozen=True)

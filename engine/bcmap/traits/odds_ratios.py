@@ -14,6 +14,7 @@ from bcmap.traits.firth import RiskGroups, Trials, firth_with_covariates
 
 _INFORMATIVE = 2  # With about fewer case carriers expected and |z| below 1, Firth's estimate is mostly his prior's.
 _CURVED = 0.15  # One step's error in standard errors, beyond which the table is not enough.
+_COMMON = 0.9  # |1 - 2f| at a MAF of 5%.
 _STRONG = 15  # Score times estimate, which is about the deviance.
 _OF_THE_CASES = 0.02
 _CONFOUNDED = 0.2
@@ -29,9 +30,11 @@ class LogOddsRatios(Effects):
         return found
 
     def needs_carriers(self, scores: MarginalScores) -> np.ndarray:
+        """In the tail; and for a common variant with so few events that the table's information would mislead."""
         z, unit, lopsided = np.abs(scores.z), scores.variance**-0.5, np.abs(1 - 2 * scores.weighted_frequency)
-        error = unit * ((z**2 + 1) * lopsided / 2 + 2 * z * self._information_noise) + unit**2 * z * z**2 / 8
-        return (error > _CURVED) & scores.in_tail & (len(self.outcome.fitted) > 0)
+        bend, noise = unit * (z**2 + 1) * lopsided / 2 + unit**2 * z * z**2 / 8, 2 * z * unit * self._information_noise
+        wanted = np.where(scores.in_tail, bend + noise, noise * (lopsided < _COMMON)) > _CURVED
+        return wanted & (len(self.outcome.fitted) > 0)
 
     @cached_property
     def _information_noise(self) -> float:

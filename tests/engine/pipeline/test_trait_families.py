@@ -11,6 +11,7 @@ import yaml
 from scipy.special import ndtri_exp
 
 import bcmap
+from bcmap.traits.survival import PartialLikelihood
 from tests.support.likelihoods import drawn, plain_fit
 from tests.support.studies import MemorySource, analyse, flags
 
@@ -62,12 +63,30 @@ def test_unrelated_people_give_the_plain_regressions(unrelated, name, kind, tmp_
         assert found["beta"][row].item() == pytest.approx(beta, abs=0.2 * error, rel=0.02)
         if genotype.mean() < 0.1:  # With few carriers, Wald's test and its error are no reference.
             continue
-        assert found["standard_error"][row].item() == pytest.approx(error, rel=0.35 if abs(beta) > 4 * error else 0.1)
+        assert found["standard_error"][row].item() == pytest.approx(error, rel=0.1)
         deviate = -ndtri_exp(-np.log(10) * found["neg_log_10_p_trait"][row].item() - np.log(2))
         assert deviate == pytest.approx(abs(beta) / error, abs=0.1, rel=0.25 if abs(beta) > 4 * error else 0.1)
     given = bcmap.scan(tmp_path / "given", fit=tmp_path, condition="v0")
     refitted = analyse(tmp_path / "refitted", **options, **alone(name), condition="v0")
     assert (np.abs(given["beta"] - refitted["beta"]) < 0.4 * refitted["standard_error"])[1:].all()
+
+
+@pytest.mark.parametrize("misfit", ["a survivor with an extreme covariate", "a covariate whose effect levels off"])
+def test_common_variants_keep_coxs_estimates_when_the_covariates_fit_badly(unrelated, misfit, tmp_path):
+    rng, (_, table, options) = np.random.default_rng(2), unrelated
+    counts, marker = rng.binomial(2, rng.uniform(0.1, 0.5, (30, 1)), (30, N)).astype(float), rng.lognormal(size=N)
+    if "survivor" in misfit:
+        response = drawn("survival", 0.5 * (marker := np.log(marker)), rng, events=0.2)
+        marker[0], response[0] = 14, [response[:, 0].max(), 0, 0, 0]
+    else:
+        response = drawn("survival", 2 * np.log1p(marker), rng, events=0.3)
+    table = table.assign(age=marker, **dict(zip(("exit", "event", "entry", "centre"), response.T, strict=True)))
+    options = options | {"pheno": table, "genotypes": MemorySource.of(counts).write(tmp_path / "study")}
+    found, likelihood = analyse(tmp_path / "out", **options, **alone("onset")), PartialLikelihood(response)
+    for row, genotype in enumerate(counts):
+        (beta, _), _, profile = likelihood.maximise(design := np.column_stack([genotype, marker]))
+        assert found["beta"][row].item() == pytest.approx(beta, abs=0.2 * profile.covariance(design)[0, 0] ** 0.5)
+    np.testing.assert_allclose(found["neg_log_10_p_value"], found["neg_log_10_p_trait"][:, 0], atol=0.02)
 
 
 def test_two_levels_are_the_binary_trait(unrelated, tmp_path):

@@ -100,6 +100,28 @@ def test_the_statistic_is_that_of_regression_among_the_called(scanned, table, pa
     assert abs(errors.mean()) < 0.02
 
 
+@pytest.mark.parametrize("missing", ["at random", "outside the batch"])
+def test_an_allele_that_nearly_marks_a_batch_keeps_its_variance_when_calls_are_missing(scanned, table, missing):
+    rng = np.random.default_rng(10)
+    counts = genotypes(rng, 60, BATCH * rng.uniform(0.85, 0.95, (60, 1)))
+    counts[(rng.random(counts.shape) < 0.08) & (~BATCH | (missing == "at random"))] = np.nan
+    out, _ = scanned(counts)
+    model = load_model(locate(out))
+    order = pd.Index(table["IID"]).get_indexer(model.samples.id)
+    ratios = column(out, "chi2") / [plain_statistic(model, row[order]) for row in counts]
+    assert_allclose(np.quantile(ratios, [0.25, 0.75]), 1, atol=0.08)
+
+
+def test_a_variance_follows_the_batch_though_another_traits_profile_stands_for_it(scanned, table):
+    rng = np.random.default_rng(11)
+    counts = genotypes(rng, 40, BATCH * rng.uniform(0.2, 0.9, (40, 1)))
+    options = {"pheno": table.assign(mild=rng.normal(size=N) * np.where(BATCH, 1.2, 1)), "covariates": "batch"}
+    alone, beside = (
+        column(scanned(counts, traits=traits, **options)[0], "standard_error")[:, 0] for traits in ("mild", "mild,d")
+    )
+    assert_allclose(beside, alone, rtol=0.02)
+
+
 @pytest.mark.parametrize("model", ["sparse", "split", "single"])
 @pytest.mark.parametrize("kind", ["called in a batch", "private to a batch"])
 def test_null_variants_of_a_batch_with_more_cases_hold_their_level(scanned, tmp_path, model, kind):
