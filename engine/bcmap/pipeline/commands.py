@@ -84,7 +84,9 @@ def scan_command(
     folder = OutputFolder(locate(out))
     copy = folder.root / "scanned.zarr"
     with folder.logged(), executor_for(resources) as executor, undoable_removal(copy, folder.record) as remove:
-        fitted = folder.fit() if fit is None else folder.fit_from(OutputFolder(locate(fit)).fit(), overwrite=overwrite)
+        fitted = (folder if fit is None else OutputFolder(locate(fit))).fit()
+        fitted.warn_if_outdated()
+        fitted = fitted if fit is None else folder.fit_from(fitted, overwrite=overwrite)
         fitted.require_unchanged()
         record = folder.record()
         is_same_fit = record.get("fit", {}).get("fingerprint") == fitted.record["fingerprint"]

@@ -28,7 +28,8 @@ log = logging.getLogger("bcmap")
 
 FORMAT_VERSION = 1
 # Of the methods. Raise one when a change alters results, so that none is continued, or reused unawares.
-REVISIONS = {"fit": 3, "scan": 4}
+REVISIONS = {"fit": 4, "scan": 5}
+_OUTDATED = "The %s in %s comes from an earlier bcmap, whose methods have since been corrected or extended. %s"
 # The files that only a finished stage has, in the order of their removal, and the folders with its pieces.
 _PUBLISHED = {
     "fit": ("null_model.json", "predictor.tsv.gz"),
@@ -67,6 +68,10 @@ class Fit:
 
     def genotypes(self) -> Store:
         return Store.open(self.store, self.record.get("store_version"))
+
+    def warn_if_outdated(self) -> None:
+        if self.record.get("revision") != REVISIONS["fit"]:
+            log.warning(_OUTDATED, "fit", self.root, "`bcmap fit --overwrite` computes it again.")
 
     def require_unchanged(self) -> None:
         there = OutputFolder(self.root)
@@ -187,10 +192,7 @@ class OutputFolder:
         current = REVISIONS[stage]
         revision = record[stage].get("revision") if same else current
         if revision != current and self.is_finished(stage) and not overwrite:
-            message = (
-                "The %s in %s comes from an earlier bcmap, whose methods have since been corrected or extended. %s"
-            )
-            log.warning(message, stage, self.root, "Add --overwrite to compute it again.")
+            log.warning(_OUTDATED, stage, self.root, "Add --overwrite to compute it again.")
         elif stage in record and (revision != current or not same):
             revision = current
             record = self._cleared(record | {stage: details}, ("scan", "fit") if stage == "fit" else ("scan",))

@@ -21,6 +21,7 @@ from tests.support.studies import SERIAL, MemorySource, imputed_counts
 
 TESTS = Path(__file__).parents[2]
 KEPT = np.arange(128) != 7
+WITHOUT_OMNIBUS = "cb2692d", "c16a51b", "89f4284"
 
 
 @pytest.fixture
@@ -108,13 +109,12 @@ def test_a_newer_format_is_refused_and_left_as_it_is(out, cli, name):
     assert digests(locate(out)) == before
 
 
-@pytest.fixture(params=["cb2692d", "c16a51b", "89f4284"])
+@pytest.fixture(params=[*WITHOUT_OMNIBUS, "886fe2d"])
 def earlier(request, tmp_path, monkeypatch):
     """The files of an earlier commit, in the working directory."""
     with zipfile.ZipFile(TESTS / "fixtures" / f"{request.param}.zip") as archive:
         archive.extractall(tmp_path)
-    for name in ("finished", "unfinished"):
-        record = tmp_path / name / "analysis.json"
+    for record in tmp_path.glob("*/analysis.json"):
         record.write_text(
             record.read_text().replace('"store": "store"', f'"store": {json.dumps(str(tmp_path / "store"))}')
         )
@@ -142,6 +142,7 @@ def test_an_earlier_scan_is_kept_until_overwritten_and_then_gives_much_the_same(
         assert np.corrcoef(np.nan_to_num([after[name], before[name]]))[0, 1] > 0.95
 
 
+@pytest.mark.parametrize("earlier", WITHOUT_OMNIBUS, indirect=True)
 def test_an_earlier_scan_is_reported_by_its_joint_test(earlier):
     write_report(locate("finished"))
     page = Path("finished/report.html").read_text()
@@ -153,3 +154,15 @@ def test_an_earlier_unfinished_scan_is_finished_as_a_new_analysis_would_be(earli
     resumed, anew = bcmap.scan("unfinished"), bcmap.run(bcmap.Model(**options), out="anew")
     assert_array_equal(np.isnan(resumed["chi2"]), np.isnan(anew["chi2"]))
     assert np.corrcoef(np.nan_to_num([resumed["chi2"], anew["chi2"]]))[0, 1] > 0.95  # Its ancestry PCs are its own.
+
+
+@pytest.mark.parametrize("earlier", ["886fe2d"], indirect=True)
+def test_an_earlier_fit_of_times_and_levels_is_scanned_with_a_warning_until_it_is_made_again(earlier, caplog):
+    before, after = bcmap.open_results("timed").load(), bcmap.scan("borrowed", fit="timed")
+    assert "The fit in" in caplog.text
+    assert np.nanmedian(np.abs(after["beta"] - before["beta"]) / before["standard_error"]) < 0.05
+    options = json.loads(Path("timed/analysis.json").read_text())["fit"]["model"]
+    bcmap.fit(bcmap.Model(**options), out="timed", overwrite=True)
+    caplog.clear()
+    assert np.corrcoef(np.nan_to_num([bcmap.scan("timed")["chi2"], before["chi2"]]))[0, 1] > 0.95
+    assert "earlier bcmap" not in caplog.text
