@@ -33,9 +33,11 @@ def test_survival_and_ordinal_traits_in_the_small_validation():
     assert "All criteria are met." in run_script("tools/validation/validate_families.py", "effects", "power", "--quick")
 
 
-@pytest.mark.skipif(not shutil.which("plink2"), reason="plink2 is not installed")
-def test_estimates_in_a_messy_study_are_plink2s():
-    assert "All criteria are met." in run_script("tools/validation/validate_estimates.py", "--quick")
+@pytest.mark.parametrize(("subject", "programs"), [("estimates", ["plink2", "Rscript"]), ("against_r", ["Rscript"])])
+def test_small_comparisons_with_other_programs(subject, programs):
+    if not all(map(shutil.which, programs)):
+        pytest.skip(f"it needs {' and '.join(programs)}")
+    assert "All criteria are met." in run_script(f"tools/validation/validate_{subject}.py", "--quick")
 
 
 def test_the_small_validation_on_the_mice(outside_data):

@@ -1,14 +1,12 @@
-"""Survival and ordinal traits: agreement with R, type I error, effects, and power over cases and controls.
+"""Survival and ordinal traits: type I error, effects, and power over cases and controls.
 
-    python tools/validation/validate_families.py [r] [level] [effects] [power] [--quick]
+    python tools/validation/validate_families.py [level] [effects] [power] [--quick]
 
-`r` needs Rscript with the packages survival and ordinal (Debian's r-cran-survival and r-cran-ordinal).
 `level` samples by importance, as validate_far_tail.py does. `effects` and `power` draw variants given the trait, as
 validate_log_odds.py does.
 """
 
 import argparse
-import subprocess
 import tempfile
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -19,11 +17,10 @@ from pathlib import Path
 
 import _repository  # noqa: F401
 import numpy as np
-import pandas as pd
 from level_scenarios import RARE, Scenario
 from messy_studies import Edited
 from scipy.optimize import brentq
-from scipy.special import expit, ndtr, ndtri, ndtri_exp
+from scipy.special import expit, ndtr, ndtri
 from threadpoolctl import threadpool_limits
 from validate_far_tail import Effort, measure, ratios
 from validate_log_odds import Setting
@@ -31,39 +28,7 @@ from validate_log_odds import Setting
 import bcmap
 from bcmap.simulation import Genome, Population, Traits, simulate_study
 from tests.support.stages import column, fit, make_store, model_of, scan
-from tests.support.studies import MemorySource, analyse
 from tools.reporting import conclude, print_table
-
-# Each real study: R's table, its call with a place for the genotype, and bcmap's options.
-_LIGHT_CHAINS = (
-    "transform(subset(survival::flchain, futime > 0), exit = round(age + futime / 365.25 + 0.005, 2)%s)",
-    "coxph(Surv(age, exit, death) ~ %s kappa + lambda + mgus + strata(sex), d)",
-    {"survival": "y=exit:death:age", "strata": "sex", "covariates": "kappa,lambda,mgus"},
-)
-# One survivor's extreme covariates give a residual of -10, which R counts and bcmap's variance model takes out.
-UNJUDGED = "flchain, without taking logarithms"
-REAL = {
-    "flchain: deaths by age, delayed entry, strata": (
-        _LIGHT_CHAINS[0] % ", kappa = log(kappa), lambda = log(lambda)",
-        *_LIGHT_CHAINS[1:],
-    ),
-    UNJUDGED: (_LIGHT_CHAINS[0] % "", *_LIGHT_CHAINS[1:]),
-    "mgus2: months to death, many ties": (
-        "subset(survival::mgus2, !is.na(hgb))",
-        "coxph(Surv(futime, death) ~ %s age + hgb, d)",
-        {"survival": "y=futime:death", "covariates": "age,hgb"},
-    ),
-    "soup: six levels of sureness": (
-        "with(ordinal::soup, data.frame(y = SURENESS, test = 1 * (PROD == 'Test'), day = as.numeric(DAY)))",
-        "clm(y ~ %s test + day, data = d)",
-        {"ordinal": "y", "covariates": "test,day"},
-    ),
-}
-FITS = """suppressMessages({{library(survival); library(ordinal)}}); d <- {table}; G <- read.delim("genotypes.tsv")
-row <- function(term) {{ m <- eval(parse(text = sprintf("{call}", term))); cbind(coef(m), sqrt(diag(vcov(m)))) }}
-write.table(row(""), "null.tsv", col.names = FALSE)
-write.table(t(sapply(G, function(g) {{ d$g <<- g; row("g +")["g", ] }})), "variants.tsv", col.names = FALSE)"""
-FROM_R = {"null": 0.01, "estimate": 0.2, "error": 0.1, "z": 0.3}
 
 KINDS = "survival", "ordinal", "binary", "quantitative"
 LEVELS, BOUNDS = (1e-3, 1e-5, 5e-8), ((0.5, 1.5), (0.5, 1.5), (0, 1.5))
@@ -76,71 +41,6 @@ SHAPES = {
     "Levels 100:1:1:1": (100, 1, 1, 1),
     "Levels 4:3:2:1": (4, 3, 2, 1),
 }
-
-
-def against_r(study: tuple[str, str, dict], count: int) -> dict[str, float]:
-    """The largest differences, in R's standard errors, or in quarters of an estimate that is more than four of those.
-
-    Variants are in LD and lack 2% of their calls, and half have effects.
-    """
-    (table, call, options), rng = study, np.random.default_rng(0)
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        rscript = partial(subprocess.run, cwd=folder, check=True, capture_output=True)
-        rscript(["Rscript", "-e", f"write.csv({table}, 'd.csv', row.names = FALSE)"])
-        data = pd.read_csv(folder / "d.csv")
-        score = (
-            data["y"]
-            if "ordinal" in options
-            else data["death"] - data[options["survival"][2:].split(":")[0]].rank(pct=True)
-        )
-        shift = np.outer(rng.normal(0, 4, count) * (np.arange(count) % 2), (score - score.mean()) / score.std())
-        draws = np.repeat(rng.random((2, count // 4, len(data))), 4, axis=1)
-        counts = np.sum(draws < expit(rng.uniform(-2.2, 0, (count, 1)) + shift / np.sqrt(len(data))), axis=0).astype(
-            float
-        )
-        counts[rng.random(counts.shape) < 0.02] = np.nan
-        pd.DataFrame(counts.T).to_csv(folder / "genotypes.tsv", sep="\t", index=False, na_rep="NA")
-        rscript(["Rscript", "-e", FITS.format(table=table, call=call)])
-        null, variants = (
-            pd.read_csv(folder / f"{one}.tsv", sep=" ", header=None, index_col=0) for one in ("null", "variants")
-        )
-        source = MemorySource.of(counts)
-        (folder / "k.grm.id").write_text("".join(f"{one}\t{one}\n" for one in source.samples.id))
-        (folder / "k.grm.sp").write_text("".join(f"{k}\t{k}\t1\n" for k in range(len(data))))
-        given = {
-            "pheno": data.drop(columns="id", errors="ignore").assign(IID=source.samples.id),
-            "kinship": folder / "k.grm.sp",
-            "pcs": 0,
-        }
-        found = analyse(folder / "out", genotypes=source.write(folder / "g"), traits="y", **given, **options, **SPARSE)
-        model = bcmap.open_null_model(folder / "out").sel(trait="y", covariate=options["covariates"].split(","))
-    ours = np.column_stack([model["coefficients"], model["coefficient_standard_errors"]])
-    theirs, (beta, error) = null.loc[model["covariate"].values].to_numpy(), variants.to_numpy().T
-    distance = np.abs(ours - theirs) / theirs[:, 1:]
-    if "ordinal" in options:
-        thresholds = model.attrs["trait_details"]["y"]["thresholds"]
-        distance = np.append(distance, np.abs(thresholds - null[1][: len(thresholds)]) / null[2][: len(thresholds)])
-    z = -ndtri_exp(-np.log(10) * found["neg_log_10_p_value"].values - np.log(2))
-    return {
-        "null": distance.max(),
-        "estimate": np.max(np.abs(found["beta"].values[:, 0] - beta) / np.maximum(error, np.abs(beta) / 4)),
-        "error": np.max(np.abs(found["standard_error"].values[:, 0] / error - 1)),
-        "z": np.max(np.abs(z - np.abs(beta) / error) / np.maximum(np.abs(beta) / error / 4, 1)),
-    }
-
-
-def r_part(pool: ProcessPoolExecutor, quick: bool) -> Iterator[str]:
-    chosen = dict(list(REAL.items())[2 * quick :])
-    found = dict(zip(chosen, pool.map(partial(against_r, count=8 if quick else 120), chosen.values()), strict=True))
-    header = ["Data", "Null fit", "Variants' estimates", "Their errors, relative", "|z|"]
-    print_table(header, ([name, *(f"{value:.2g}" for value in own.values())] for name, own in found.items()))
-    yield from (
-        f"{name}: {key} differs by {own[key]:.3g}"
-        for name, own in found.items()
-        for key in own
-        if not own[key] <= FROM_R[key] and (name != UNJUDGED or key == "null")
-    )
 
 
 def false_positives(out: Path, weights: np.ndarray) -> np.ndarray:
@@ -323,7 +223,7 @@ def power_part(pool: ProcessPoolExecutor, quick: bool) -> Iterator[str]:
 
 
 def main() -> None:
-    parts = {"r": r_part, "level": level_part, "effects": effects_part, "power": power_part}
+    parts = {"level": level_part, "effects": effects_part, "power": power_part}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     parser.add_argument("--quick", action="store_true")
