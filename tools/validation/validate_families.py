@@ -18,7 +18,7 @@ from pathlib import Path
 import _repository  # noqa: F401
 import numpy as np
 from level_scenarios import RARE, Scenario
-from messy_studies import Edited
+from messy_studies import Edited, Twist
 from scipy.optimize import brentq
 from scipy.special import expit, ndtr, ndtri
 from threadpoolctl import threadpool_limits
@@ -26,7 +26,7 @@ from validate_far_tail import Effort, measure, ratios
 from validate_log_odds import Setting
 
 import bcmap
-from bcmap.simulation import Genome, Population, Traits, simulate_study
+from bcmap.simulation import Genome, Population, Study, Traits, simulate_study
 from tests.support.stages import column, fit, make_store, model_of, scan
 from tools.reporting import conclude, print_table
 
@@ -43,6 +43,16 @@ SHAPES = {
 }
 
 
+class Misfit(Twist):
+    """The covariates are given as their exponentials, which have outliers and fit badly, and ages in whole years."""
+
+    def options(self, study: Study, rng: np.random.Generator) -> dict:
+        table, covariates = study.phenotypes.copy(), study.traits.covariate_names
+        table[covariates] = np.exp((table[covariates] - table[covariates].mean()) / table[covariates].std())
+        table["trait1_time"], table["trait1_entry"] = np.ceil(table["trait1_time"]), np.floor(table["trait1_entry"])
+        return {"pheno": table}
+
+
 def false_positives(out: Path, weights: np.ndarray) -> np.ndarray:
     """As validate_far_tail.py's, for the joint test, the survival trait and the ordinal one."""
     columns = column(out, "neg_log_10_p_value"), *column(out, "neg_log_10_p_trait").T[:2]
@@ -54,18 +64,20 @@ def level_part(pool: ProcessPoolExecutor, quick: bool) -> Iterator[str]:
     people, markers = Population(n_samples=3000 if quick else 10_000, family_share=0.5), Genome(n_variants=8000)
     rare = Traits(kinds=KINDS, prevalence=(0.01, 0.5, 0.1, 0.5), levels=(100, 1, 1, 1), logit_variance=1)
     usual = replace(rare, prevalence=(0.9, 0.5, 0.1, 0.5), levels=(2, 5, 2, 1))
+    steep = replace(usual, prevalence=(0.2, 0.5, 0.1, 0.5), covariate_share=0.5, logit_variance=3)
     low, common = Genome(frequencies=(0.001, 0.01), log_uniform=True), Genome(frequencies=(0.01, 0.5), log_uniform=True)
     designs = {
-        "99% censored, 100:1:1:1, MAF 1% to 50%": (rare, common, 8),
-        "The same, MAF 0.1% to 1%": (rare, low, 8),
-        "10% censored, 2:5:2:1, MAF 0.1% to 1%": (usual, low, 4),
+        "99% censored, 100:1:1:1, MAF 1% to 50%": (rare, common, 8, Twist()),
+        "The same, MAF 0.1% to 1%": (rare, low, 8, Twist()),
+        "10% censored, 2:5:2:1, MAF 0.1% to 1%": (usual, low, 4, Twist()),
+        "Misfit, 80% censored, 2:5:2:1, MAF 1% to 50%": (steep, common, 8, Misfit()),
+        "Misfit, MAF 0.1% to 1%": (steep, low, 8, Misfit()),
     }
     rows = []
-    for number, (title, (traits, null, fits)) in enumerate(list(designs.items())[: 1 if quick else None]):
+    for number, (title, (traits, null, fits, twist)) in enumerate(list(designs.items())[: 1 if quick else None]):
         effort = Effort(fits=2 if quick else fits, frequencies=3)
-        work = partial(
-            measure, Scenario(title, people, markers, traits, null, RARE, options=SPARSE), effort, count=false_positives
-        )
+        scenario = Scenario(title, people, markers, traits, null, RARE, options=SPARSE, twist=twist)
+        work = partial(measure, scenario, effort, count=false_positives)
         seeds = (100 * number + np.arange(effort.fits)).reshape(1 if quick else 2, -1).tolist()
         weights, sampled, counted = map(
             np.array, zip(*(one for some in pool.map(work, seeds) for one in some), strict=True)
