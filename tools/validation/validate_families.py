@@ -1,9 +1,9 @@
 """Survival and ordinal traits: type I error, effects, and power over cases and controls.
 
-    python tools/validation/validate_families.py [level] [effects] [power] [--quick]
+    python tools/validation/validate_families.py [level] [misfit] [effects] [power] [--quick]
 
-`level` samples by importance, as validate_far_tail.py does. `effects` and `power` draw variants given the trait, as
-validate_log_odds.py does.
+`level` and `misfit` sample by importance, as validate_far_tail.py does. `effects` and `power` draw variants given the
+trait, as validate_log_odds.py does.
 """
 
 import argparse
@@ -32,6 +32,20 @@ from tools.reporting import conclude, print_table
 
 KINDS = "survival", "ordinal", "binary", "quantitative"
 LEVELS, BOUNDS = (1e-3, 1e-5, 5e-8), ((0.5, 1.5), (0.5, 1.5), (0, 1.5))
+_RARE = Traits(kinds=KINDS, prevalence=(0.01, 0.5, 0.1, 0.5), levels=(100, 1, 1, 1), logit_variance=1)
+_USUAL = replace(_RARE, prevalence=(0.9, 0.5, 0.1, 0.5), levels=(2, 5, 2, 1))
+_STEEP = replace(_USUAL, prevalence=(0.2, 0.5, 0.1, 0.5), covariate_share=0.5, logit_variance=3)
+_LOW, _COMMON = (Genome(frequencies=ends, log_uniform=True) for ends in ((0.001, 0.01), (0.01, 0.5)))
+# Each has its traits, its null variants and its number of fits.
+FITTING = {
+    "99% censored, 100:1:1:1, MAF 1% to 50%": (_RARE, _COMMON, 8),
+    "The same, MAF 0.1% to 1%": (_RARE, _LOW, 8),
+    "10% censored, 2:5:2:1, MAF 0.1% to 1%": (_USUAL, _LOW, 4),
+}
+MISFITTING = {
+    "80% censored, 2:5:2:1, MAF 1% to 50%": (_STEEP, _COMMON, 8),
+    "The same, MAF 0.1% to 1%": (_STEEP, _LOW, 8),
+}
 SPARSE = {"kinship_model": "sparse"}
 N, LIKENESS, BIAS, COVERAGE = 12_000, 0.3, 0.1, (0.9, 0.999)
 SHAPES = {
@@ -60,21 +74,10 @@ def false_positives(out: Path, weights: np.ndarray) -> np.ndarray:
     return np.array([found, np.outer([weights @ np.isfinite(values) for values in columns], LEVELS)])
 
 
-def level_part(pool: ProcessPoolExecutor, quick: bool) -> Iterator[str]:
+def level_part(pool: ProcessPoolExecutor, quick: bool, designs: dict, twist: Twist) -> Iterator[str]:
     people, markers = Population(n_samples=3000 if quick else 10_000, family_share=0.5), Genome(n_variants=8000)
-    rare = Traits(kinds=KINDS, prevalence=(0.01, 0.5, 0.1, 0.5), levels=(100, 1, 1, 1), logit_variance=1)
-    usual = replace(rare, prevalence=(0.9, 0.5, 0.1, 0.5), levels=(2, 5, 2, 1))
-    steep = replace(usual, prevalence=(0.2, 0.5, 0.1, 0.5), covariate_share=0.5, logit_variance=3)
-    low, common = Genome(frequencies=(0.001, 0.01), log_uniform=True), Genome(frequencies=(0.01, 0.5), log_uniform=True)
-    designs = {
-        "99% censored, 100:1:1:1, MAF 1% to 50%": (rare, common, 8, Twist()),
-        "The same, MAF 0.1% to 1%": (rare, low, 8, Twist()),
-        "10% censored, 2:5:2:1, MAF 0.1% to 1%": (usual, low, 4, Twist()),
-        "Misfit, 80% censored, 2:5:2:1, MAF 1% to 50%": (steep, common, 8, Misfit()),
-        "Misfit, MAF 0.1% to 1%": (steep, low, 8, Misfit()),
-    }
     rows = []
-    for number, (title, (traits, null, fits, twist)) in enumerate(list(designs.items())[: 1 if quick else None]):
+    for number, (title, (traits, null, fits)) in enumerate(list(designs.items())[: 1 if quick else None]):
         effort = Effort(fits=2 if quick else fits, frequencies=3)
         scenario = Scenario(title, people, markers, traits, null, RARE, options=SPARSE, twist=twist)
         work = partial(measure, scenario, effort, count=false_positives)
@@ -235,7 +238,12 @@ def power_part(pool: ProcessPoolExecutor, quick: bool) -> Iterator[str]:
 
 
 def main() -> None:
-    parts = {"level": level_part, "effects": effects_part, "power": power_part}
+    parts = {
+        "level": partial(level_part, designs=FITTING, twist=Twist()),
+        "misfit": partial(level_part, designs=MISFITTING, twist=Misfit()),
+        "effects": effects_part,
+        "power": power_part,
+    }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     parser.add_argument("--quick", action="store_true")

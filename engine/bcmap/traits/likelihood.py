@@ -26,6 +26,11 @@ class Profile(NamedTuple):
     information: Callable[[np.ndarray], np.ndarray]
     own: np.ndarray
 
+    @property
+    def dispersion(self) -> float:
+        """The residuals' variance over what the model says it is."""
+        return float(self.residuals @ self.residuals / self.trials.weights.sum())
+
     def covariance(self, design: np.ndarray) -> np.ndarray:
         """It is 0 along what the own parameters stand for, such as the intercept."""
         root = orthonormaliser(
@@ -63,8 +68,10 @@ class Likelihood(ABC):
             coefficients, profile = coefficients + step, trial
         return coefficients, step, profile
 
-    def firth(self, predictor: np.ndarray, basis: np.ndarray, genotype: np.ndarray) -> tuple[float, float, float]:
-        """The genotype's effect, which alone is penalised, and its information there and at 0.
+    def firth(
+        self, predictor: np.ndarray, basis: np.ndarray, genotype: np.ndarray
+    ) -> tuple[float, float, float, float]:
+        """The genotype's effect, which alone is penalised; its information there and at 0; and the dispersion left.
 
         All else is fitted again. `basis` is orthonormal, and spans the intercept and the covariates.
         """
@@ -84,4 +91,5 @@ class Likelihood(ABC):
             damping /= 2 if step[-1] * last < -0.5 * last**2 else 1
             length, last = damping * min(1, _LONGEST_STEP / largest), step[-1]
             predictor, slope = predictor + length * change, slope + length * step[-1] / unit
-        return slope, information, at_zero
+        assert profile is not None
+        return slope, information, at_zero, profile.dispersion

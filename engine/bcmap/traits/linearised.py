@@ -85,9 +85,10 @@ class LikelihoodEffects(LogOddsRatios):
         others = np.column_stack([np.full(used.sum(), len(used) ** -0.5), self.covariates[used]])
         others = others @ orthonormaliser(others.T @ others, 1e-9)
         genotype = genotype[used] - others @ (genotype[used] @ others)
-        estimate, information, null_information = likelihood.firth(self.outcome.fitted[used], others, genotype)
-        step = self._profile.residuals[used[self.members]] @ genotype / null_information
-        return estimate, information, step, null_information
+        estimate, information, at_zero, dispersion = likelihood.firth(self.outcome.fitted[used], others, genotype)
+        # The score weights are divided by the null fit's dispersion, of which a large effect is itself a part.
+        information *= max(self._profile.dispersion / max(dispersion, 1), 1)
+        return estimate, information, self._profile.residuals[used[self.members]] @ genotype / at_zero, at_zero
 
 
 @dataclass(frozen=True)
@@ -111,7 +112,7 @@ class LinearisedFamily(TraitFamily):
         coefficients, _, profile = likelihood.maximise(own)
         predictor, roots = design @ coefficients, np.zeros(len(members))
         weights = np.maximum(likelihood.expected_weights(profile, predictor[members], own), _LEAST_WEIGHT)
-        roots[members] = np.sqrt(weights * profile.trials.weights.sum() / (profile.residuals @ profile.residuals))
+        roots[members] = np.sqrt(weights / profile.dispersion)
         values = predictor.copy()
         values[members] += profile.residuals / weights
         outcome = self._outcome(np.nan_to_num(response), predictor, members)

@@ -89,6 +89,15 @@ def test_common_variants_keep_coxs_estimates_when_the_covariates_fit_badly(unrel
     np.testing.assert_allclose(found["neg_log_10_p_value"], found["neg_log_10_p_trait"][:, 0], atol=0.02)
 
 
+def test_a_vast_effect_keeps_coxs_standard_error(unrelated, tmp_path):
+    counts, table, options = unrelated
+    response = drawn("survival", 2 * counts[0] - 2, np.random.default_rng(4), events=1.0)
+    table = table.assign(**dict(zip(("exit", "event", "entry", "centre"), response.T, strict=True)))
+    found = analyse(tmp_path, **options | {"pheno": table}, **alone("onset"))
+    expected = np.array(plain_fit("survival", response, np.column_stack([counts[0], table["age"] / 10 - 5])))[:, 0]
+    np.testing.assert_allclose([found[name][0].item() for name in ("beta", "standard_error")], expected, rtol=0.05)
+
+
 def test_two_levels_are_the_binary_trait(unrelated, tmp_path):
     _, table, options = unrelated
     options = options | {"pheno": table.assign(low=np.where(table["event"], "b", "a")), "covariates": "age"}
