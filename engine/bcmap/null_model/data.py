@@ -14,6 +14,7 @@ from bcmap.runtime.logs import captured
 from bcmap.traits import TraitFamily
 from bcmap.traits.base import Outcome
 
+_LARGEST = 5  # A standardised residual, in units of that of a case with the usual risk.
 _ROUNDING = 1e-14  # A covariate that varies by less than this share of its value is constant.
 
 
@@ -88,10 +89,17 @@ class NullData:
         return (self.covariates @ np.column_stack(steps)) * self.observed
 
     def residuals(self, coefficients: list[np.ndarray], variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Γ^(-1/2)(Y - μ) and J^(1/2), each with shape (samples, traits) and 0 where a trait is not used."""
+        """Γ^(-1/2)(Y - μ) and J^(1/2), each with shape (samples, traits) and 0 where a trait is not used.
+
+        An outcome that the covariates all but rule out has a vast residual, which would swamp the weights of relatives
+        and of other traits. Its variance is raised, which leaves the product of the two as it is.
+        """
         each = zip(self.families, self.traits.T, self.predictors(coefficients).T, variances, strict=True)
         residuals, roots = np.stack([family.residuals(*trait) for family, *trait in each], axis=2)
-        return residuals * self.observed, roots * self.observed
+        residuals, roots = residuals * self.observed, roots * self.observed
+        usual = np.sqrt(np.vecdot(roots.T, roots.T) / self.observed.sum(axis=0)) * self.fixed_variance
+        excess = np.maximum(np.abs(residuals) * (usual / _LARGEST), 1)
+        return residuals / excess, roots * excess
 
     def solver(self, components: Components, roots: np.ndarray) -> Solver:
         return Solver(self.eigen, components, self.observed, self.rotated_designs(roots))

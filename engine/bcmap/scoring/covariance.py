@@ -8,7 +8,7 @@ from scipy import sparse
 from bcmap.kernels.small_matrices import symmetric_power, to_correlation
 from bcmap.kinship.eigen import Eigendecomposition
 from bcmap.scoring.model import NullDistribution, ScoreWeights, SparseRows, Whitening
-from bcmap.scoring.variance import variance_shares, without_profiles
+from bcmap.scoring.variance import variance_shares, without_outliers, without_profiles
 from bcmap.tails.cgf import ScoreCgf
 from bcmap.tails.descent import allele_clusters, sharing_variances
 from bcmap.tails.permutation import summarise_factor
@@ -20,7 +20,6 @@ _OWN_JUMPS = 96
 _UNEVEN = 0.25  # With a smaller coefficient of variation, shares are taken as linear in the covariates.
 _EVEN_PART = 0.02  # Among relatives a group's shares can add up to less than 0.
 _MAX_STEPS = 30
-_FEWEST_ALIKE = 20  # So many people have at least half of the highest share in a profile without outliers.
 _IGNORABLE, _CHANCE = 0.01, 15  # A share of variance, and a χ² with one degree of freedom.
 
 
@@ -72,9 +71,8 @@ def null_distribution(
     (n, n_traits), (clusters, rates) = observed.shape, shared or allele_clusters(relatives, haploid)
     profiles, shares = {}, variance_shares(weights.marginal, relatives)
     for a, members in enumerate(observed.T):
-        profile = predicted_shares(shares[:, a], covariates, members)
-        if outcomes and FAMILIES[outcomes[a].family].keeps_score:
-            profile = _without_outliers(profile)
+        # Conditioning on a profile would leave out a person with extreme covariates who dominated it.
+        profile = without_outliers(predicted_shares(without_outliers(shares[:, a]), covariates, members), 0)
         if not members.all() or profile.std() > _UNEVEN * profile.mean():
             profiles[a] = profile
     traits, stacked = np.array(list(profiles), np.int64), np.reshape(list(profiles.values()), (-1, n))
@@ -138,14 +136,8 @@ def _rarer_class(outcomes: Sequence[Outcome], observed: np.ndarray) -> np.ndarra
     return rarer
 
 
-def _without_outliers(profile: np.ndarray) -> np.ndarray:
-    """A score that is conditional on a profile would leave out a person with extreme covariates who dominates it."""
-    capped = np.minimum(profile, 2 * np.sort(profile[profile > 0])[-_FEWEST_ALIKE:][0])
-    return capped / capped.sum()
-
-
 def predicted_shares(shares: np.ndarray, covariates: np.ndarray, members: np.ndarray) -> np.ndarray:
-    """Log-linear regression by quasi-likelihood. Fitted shares have the true ones' sum against every covariate."""
+    """Log-linear regression by quasi-likelihood. Fitted shares have the given ones' sum against every covariate."""
     design = np.column_stack([np.ones(members.sum()), covariates[members] * np.sqrt(len(members))])
     response = (1 - _EVEN_PART) * shares[members] / shares[members].mean() + _EVEN_PART
     coefficients, fitted = np.zeros(design.shape[1]), np.ones(len(design))

@@ -24,6 +24,7 @@ _LEAST_NEW = 1e-3  # The variance that a direction must add to the others, so th
 _LEAST_RATIO = 0.5  # Of what the allele's frequency among the weights gives. A linear fit is not trusted toward 0.
 _LEAST_DISPERSION = 0.2
 _TILE = 512
+_FEWEST_ALIKE = 20
 _LINEAR_DRIFT = 0.02  # The share by which a variance may follow each unit of z, for a straight line to undo it.
 _LEAST_MOVED = 0.1  # A score that keeps less of its variance keeps its correlations.
 
@@ -66,6 +67,7 @@ class _Sums(NamedTuple):
     `slopes` are the weights' regressions on it, which leave the shares `left` of their variances. `linear`, `quadratic`
     and `cross` give the scores' variances and covariances from a variant's own regression. `leaked` is what
     `linear` has along the leading directions that is the covariates', and not the trait's own profile's.
+    `outlying` is what a few people's vast shares would add to it, which may raise a variance but not lower it.
     `drift` is what a unit of score adds to the sum of `linear`'s terms. A score is conditional where the genotype's
     residual variance is at most `conditional_below`, and is kept whole from twice that.
     """
@@ -82,6 +84,7 @@ class _Sums(NamedTuple):
     conditional_below: np.ndarray
     linear: np.ndarray
     leaked: np.ndarray
+    outlying: np.ndarray
     quadratic: np.ndarray
     cross: np.ndarray
 
@@ -92,6 +95,14 @@ def variance_shares(weights: np.ndarray, relatives: sparse.csr_array) -> np.ndar
     Halves could leave a group with small weights, whose relatives have large ones, less than nothing.
     """
     return weights * _divided_times(relatives, weights**2, weights)
+
+
+def without_outliers(shares: np.ndarray, ordinary: float = 0.005) -> np.ndarray:
+    """With a sum of 1. A share above the `ordinary` is cut to twice what some twenty people reach."""
+    if len(positive := shares[shares > 0]) > _FEWEST_ALIKE:
+        reached = np.partition(positive, -_FEWEST_ALIKE)[-_FEWEST_ALIKE]
+        shares = np.minimum(shares, max(2 * reached, ordinary * positive.sum()))
+    return shares / max(shares.sum(), 1e-300)
 
 
 def _divided_times(relatives: sparse.csr_array, squares: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -151,6 +162,10 @@ class VarianceModel:
         weights -= basis @ (slopes.T @ to_model)
         shares = np.column_stack([variance_shares(weights, relatives), relatives.diagonal()])
         shares /= (totals := np.maximum(shares.sum(axis=0), 1e-300))  # The last are the shares in σ².
+        whole = shares.T @ basis
+        for column in shares.T:  # A regression cannot tell whether one person with a vast share is a carrier.
+            column[:] = without_outliers(column)
+        outlying = np.einsum("ak,akj->aj", whole - shares.T @ basis, own)
         # What a trait's shares have beyond its profile and the covariates is the chance of a few large weights.
         chance, to_unit = shares[:, p + profiled] - profiles / sizes, orthonormaliser(covariates.T @ covariates, 1e-7)
         chance -= covariates @ (to_unit @ (to_unit.T @ (covariates.T @ chance)))
@@ -177,7 +192,7 @@ class VarianceModel:
         keeps = np.array([FAMILIES[one.family].keeps_score for one in model.outcomes])
         drift, keeps = np.vecdot(linear[:-1], slopes) / squares, np.append(keeps & (p == 1), keeps)
         below, left = np.where(keeps, squares * (drift / _LINEAR_DRIFT) ** 2, np.inf), totals[:-1] / self.variances
-        self._sums = _Sums(*frame, slopes, left, drift, below, linear, leaked, quadratic, cross)
+        self._sums = _Sums(*frame, slopes, left, drift, below, linear, leaked, outlying, quadratic, cross)
 
     def moments(self, products: np.ndarray, mean: np.ndarray, squares: np.ndarray, explained: np.ndarray) -> Moments:
         """`products` are with the weights, the covariates and the profiles. `explained` is a part of `squares`."""
@@ -263,7 +278,8 @@ def _moments(
     products: np.ndarray, mean: np.ndarray, squares: np.ndarray, explained: np.ndarray, sums: _Sums
 ) -> Moments:
     """Coefficients after the leading ones count as far as they stand out from chance, which spares rare variants."""
-    n, n_leading, profiled, totals, transform, base, slopes, left, drift, below, linear, leaked, quadratic, cross = sums
+    n, n_leading, profiled, totals, transform, base, slopes, left, drift, below = sums[:10]
+    linear, leaked, outlying, quadratic, cross = sums[10:]
     m, size, p = len(products), len(transform), len(base)
     scores, ratio, correlation = np.empty((m, 2 * p)), np.ones((m, 2 * p)), np.empty((m, p, p))
     lefts, frequency, unexplained = np.empty((m, 2 * p)), np.empty((m, p)), np.empty(m)
@@ -304,12 +320,13 @@ def _moments(
                 pairs[count + np.uint64(j)] = gamma[k] * gamma[j]
             count += np.uint64(k + 1)
         for a in range(2 * p + 1):
-            slope, curve = -followed[a], 0.0
+            slope, curve, more = -followed[a], 0.0, 0.0
             for k in range(used):
                 slope += gamma[k] * (linear[a, k] - lost * leaked[a, k] * (k < n_leading))
+                more += gamma[k] * outlying[a, k]
             for pair in range(count):
                 curve += pairs[pair] * quadratic[a, pair]
-            local[a] = even + (1 - mean[v]) * slope - curve / 2
+            local[a] = even + (1 - mean[v]) * slope - curve / 2 + (1 - lost) * max((1 - mean[v]) * more, 0.0)
         # What the profiles explain beyond the covariates is still in σ².
         pooled = max(local[-1] + max(leading + kept**2 * rest - explained[v], 0.0) / n / 2, 1e-3 * even)
         for a in range(p):
