@@ -13,6 +13,7 @@ from bcmap.cohort.assembly import assemble
 from bcmap.scoring.covariance import null_distribution
 from bcmap.scoring.ploidy import Ploidy
 from bcmap.scoring.saved import load_model
+from bcmap.scoring.variance import without_profiles
 from bcmap.scoring.x_model import _x_covariance
 from bcmap.simulation import Genome, Population, Traits, simulate_study
 from bcmap_storage.genotypes import calls
@@ -93,6 +94,7 @@ def test_the_statistic_uses_the_covariance_of_x(x, out, scanned):
     law = null_distribution(sparse.csr_array(covariance), model.weights[0], genetic, model.observed, (), male)
     spread = law.profiles[law.heteroscedastic.tolist().index(2)]
     wider = np.column_stack([design, spread * N])
+    wider -= without_profiles(wider, genetic, law.profiles)  # Less a direction that is too slight to be measured.
     adjusted = weights - wider @ np.linalg.lstsq(wider, weights, 1e-4)[0]
     information = variance * (weights @ covariance @ weights)
     assert_allclose(results["beta"][PAR:, 2], centred @ adjusted / information, rtol=2e-3, atol=2e-4)
