@@ -8,7 +8,8 @@ from scipy import sparse
 from bcmap.kernels.small_matrices import symmetric_power, to_correlation
 from bcmap.kinship.eigen import Eigendecomposition
 from bcmap.scoring.model import NullDistribution, ScoreWeights, SparseRows, Whitening
-from bcmap.scoring.variance import variance_shares, without_outliers, without_profiles
+from bcmap.scoring.shares import predicted_shares, variance_shares, without_outliers
+from bcmap.scoring.variance import without_profiles
 from bcmap.tails.cgf import ScoreCgf
 from bcmap.tails.descent import allele_clusters, sharing_variances
 from bcmap.tails.permutation import summarise_factor
@@ -18,8 +19,6 @@ from bcmap.traits.base import Outcome
 _FAMILY_EIGENVALUE_FLOOR = 0.1
 _OWN_JUMPS = 96
 _UNEVEN = 0.25  # With a smaller coefficient of variation, shares are taken as linear in the covariates.
-_EVEN_PART = 0.02  # Among relatives a group's shares can add up to less than 0.
-_MAX_STEPS = 30
 _IGNORABLE, _CHANCE = 0.01, 15  # A share of variance, and a χ² with one degree of freedom.
 
 
@@ -134,21 +133,3 @@ def _rarer_class(outcomes: Sequence[Outcome], observed: np.ndarray) -> np.ndarra
         if (own := FAMILIES[outcome.family].rarer_class(outcome, observed[:, a])) is not None:
             rarer[:, a] = own
     return rarer
-
-
-def predicted_shares(shares: np.ndarray, covariates: np.ndarray, members: np.ndarray) -> np.ndarray:
-    """Log-linear regression by quasi-likelihood. Fitted shares have the given ones' sum against every covariate."""
-    design = np.column_stack([np.ones(members.sum()), covariates[members] * np.sqrt(len(members))])
-    response = (1 - _EVEN_PART) * shares[members] / shares[members].mean() + _EVEN_PART
-    coefficients, fitted = np.zeros(design.shape[1]), np.ones(len(design))
-    for _ in range(_MAX_STEPS):
-        information = (design.T * fitted) @ design + np.eye(len(coefficients))  # The ridge keeps it finite.
-        step = np.linalg.solve(information, design.T @ (response - fitted) - coefficients)
-        largest = np.abs(design @ step).max()
-        coefficients += step / max(largest / 2, 1)
-        fitted = np.exp(design @ coefficients)
-        if largest < 1e-4:
-            break
-    predicted = np.zeros(len(members))
-    predicted[members] = fitted / fitted.sum()
-    return predicted

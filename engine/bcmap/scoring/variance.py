@@ -13,18 +13,17 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from bcmap.kernels.jit import vector_kernel
 from bcmap.kernels.small_matrices import orthonormaliser, row_products
 from bcmap.scoring.model import ScoreModel
+from bcmap.scoring.shares import divided_times, variance_shares, without_outliers
 from bcmap.traits import FAMILIES
 
 _LEAST_NEW = 1e-3  # The variance that a direction must add to the others, so that rounded products can measure it.
 _LEAST_RATIO = 0.5  # Of what the allele's frequency among the weights gives. A linear fit is not trusted toward 0.
 _LEAST_DISPERSION = 0.2
 _TILE = 512
-_FEWEST_ALIKE = 20
 _LINEAR_DRIFT = 0.02  # The share by which a variance may follow each unit of z, for a straight line to undo it.
 _LEAST_MOVED = 0.1  # A score that keeps less of its variance keeps its correlations.
 
@@ -89,42 +88,6 @@ class _Sums(NamedTuple):
     cross: np.ndarray
 
 
-def variance_shares(weights: np.ndarray, relatives: sparse.csr_array) -> np.ndarray:
-    """Each person's part of each column's HΦH'. Relatives divide their term in proportion to their own squares.
-
-    Halves could leave a group with small weights, whose relatives have large ones, less than nothing.
-    """
-    return weights * _divided_times(relatives, weights**2, weights)
-
-
-def without_outliers(shares: np.ndarray, ordinary: float = 0.005) -> np.ndarray:
-    """With a sum of 1. A share above the `ordinary` is cut to twice what some twenty people reach."""
-    if len(positive := shares[shares > 0]) > _FEWEST_ALIKE:
-        reached = np.partition(positive, -_FEWEST_ALIKE)[-_FEWEST_ALIKE]
-        shares = np.minimum(shares, max(2 * reached, ordinary * positive.sum()))
-    return shares / max(shares.sum(), 1e-300)
-
-
-def _divided_times(relatives: sparse.csr_array, squares: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Φ times `weights`, where i has the part of a pair's two entries that `squares` give, column by column."""
-    squares, weights = (np.array(np.broadcast_to(values, weights.shape), order="C") for values in (squares, weights))
-    return _divided(relatives.indptr, relatives.indices, relatives.data, squares, weights)
-
-
-@vector_kernel
-def _divided(
-    starts: np.ndarray, others: np.ndarray, entries: np.ndarray, squares: np.ndarray, weights: np.ndarray
-) -> np.ndarray:
-    out = np.zeros_like(weights)
-    for i in range(len(out)):
-        for entry in range(starts[i], starts[i + 1]):
-            j = others[entry]
-            for a in range(out.shape[1]):
-                part = squares[i, a] / max(squares[i, a] + squares[j, a], 1e-300)
-                out[i, a] += 2 * entries[entry] * part * weights[j, a]
-    return out
-
-
 class VarianceModel:
     """For the `people` of a model, with these `weights` (joint, then marginal) and centred `covariates`.
 
@@ -172,7 +135,7 @@ class VarianceModel:
         shares[:, np.append(profiled, p + profiled)] -= np.tile(chance, 2)
         joint = weights[:, :p] / np.sqrt(totals[:p])
         partners, correlation = (
-            _divided_times(relatives, np.vecdot(joint, joint)[:, None], joint),
+            divided_times(relatives, np.vecdot(joint, joint)[:, None], joint),
             joint.T @ (relatives @ joint),
         )
         np.fill_diagonal(correlation, 1)  # Also for a score with no variance.

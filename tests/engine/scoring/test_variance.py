@@ -137,6 +137,19 @@ def test_null_variants_of_a_batch_with_more_cases_hold_their_level(scanned, tmp_
         assert values.max() < 5.8
 
 
+def test_a_control_whom_an_extreme_covariate_makes_a_certain_case_leaves_the_level_alone(scanned, table):
+    rng, table = np.random.default_rng(12), table.copy()
+    table["d"] = 1 * (rng.random(N) < expit(2 * table["age"] - 1 + table["q"] / table["q"].std()))
+    table["q"] += table["age"]
+    table.loc[0, ["age", "d"]] = 12, 0
+    out, _ = scanned(genotypes(rng, 12_000, np.geomspace(0.005, 0.3, 12_000)[:, None]), pheno=table)
+    joint = load_model(locate(out)).weights[0].joint
+    assert (joint**2 < 0.2 * np.sum(joint**2, axis=0)).all()
+    for values in (column(out, "neg_log_10_p_value"), *column(out, "neg_log_10_p_trait").T):
+        assert 0.65 < np.mean(values > 2) / 0.01 < 1.4
+        assert np.nanmax(values) < 5.8
+
+
 @pytest.mark.parametrize("lacking", [0, 0.6], ids=["complete", "a batch partly lacks the trait"])
 def test_a_quantitative_effect_is_the_regressions_wherever_the_trait_varies_most(scanned, table, lacking):
     rng = np.random.default_rng(9)
