@@ -66,7 +66,7 @@ class _Sums(NamedTuple):
     `slopes` are the weights' regressions on it, which leave the shares `left` of their variances. `linear`, `quadratic`
     and `cross` give the scores' variances and covariances from a variant's own regression. `leaked` is what
     `linear` has along the leading directions that is the covariates', and not the trait's own profile's.
-    `outlying` is what a few people's vast shares would add to it, which may raise a variance but not lower it.
+    `outlying` is what a few people's vast shares would add to it. They can take away at most their `excess`.
     `drift` is what a unit of score adds to the sum of `linear`'s terms. A score is conditional where the genotype's
     residual variance is at most `conditional_below`, and is kept whole from twice that.
     """
@@ -84,6 +84,7 @@ class _Sums(NamedTuple):
     linear: np.ndarray
     leaked: np.ndarray
     outlying: np.ndarray
+    excess: np.ndarray
     quadratic: np.ndarray
     cross: np.ndarray
 
@@ -125,9 +126,10 @@ class VarianceModel:
         weights -= basis @ (slopes.T @ to_model)
         shares = np.column_stack([variance_shares(weights, relatives), relatives.diagonal()])
         shares /= (totals := np.maximum(shares.sum(axis=0), 1e-300))  # The last are the shares in σ².
-        whole = shares.T @ basis
-        for column in shares.T:  # A regression cannot tell whether one person with a vast share is a carrier.
-            column[:] = without_outliers(column)
+        whole, excess = shares.T @ basis, np.empty(shares.shape[1])
+        for a, column in enumerate(shares.T):  # A regression cannot tell whether one person is a carrier.
+            calm = without_outliers(column)
+            excess[a], column[:] = np.maximum(column - calm, 0).sum(), calm
         outlying = np.einsum("ak,akj->aj", whole - shares.T @ basis, own)
         # What a trait's shares have beyond its profile and the covariates is the chance of a few large weights.
         chance, to_unit = shares[:, p + profiled] - profiles / sizes, orthonormaliser(covariates.T @ covariates, 1e-7)
@@ -155,7 +157,7 @@ class VarianceModel:
         keeps = np.array([FAMILIES[one.family].keeps_score for one in model.outcomes])
         drift, keeps = np.vecdot(linear[:-1], slopes) / squares, np.append(keeps & (p == 1), keeps)
         below, left = np.where(keeps, squares * (drift / _LINEAR_DRIFT) ** 2, np.inf), totals[:-1] / self.variances
-        self._sums = _Sums(*frame, slopes, left, drift, below, linear, leaked, outlying, quadratic, cross)
+        self._sums = _Sums(*frame, slopes, left, drift, below, linear, leaked, outlying, excess, quadratic, cross)
 
     def moments(self, products: np.ndarray, mean: np.ndarray, squares: np.ndarray, explained: np.ndarray) -> Moments:
         """`products` are with the weights, the covariates and the profiles. `explained` is a part of `squares`."""
@@ -242,7 +244,7 @@ def _moments(
 ) -> Moments:
     """Coefficients after the leading ones count as far as they stand out from chance, which spares rare variants."""
     n, n_leading, profiled, totals, transform, base, slopes, left, drift, below = sums[:10]
-    linear, leaked, outlying, quadratic, cross = sums[10:]
+    linear, leaked, outlying, excess, quadratic, cross = sums[10:]
     m, size, p = len(products), len(transform), len(base)
     scores, ratio, correlation = np.empty((m, 2 * p)), np.ones((m, 2 * p)), np.empty((m, p, p))
     lefts, frequency, unexplained = np.empty((m, 2 * p)), np.empty((m, p)), np.empty(m)
@@ -289,7 +291,8 @@ def _moments(
                 more += gamma[k] * outlying[a, k]
             for pair in range(count):
                 curve += pairs[pair] * quadratic[a, pair]
-            local[a] = even + (1 - mean[v]) * slope - curve / 2 + (1 - lost) * max((1 - mean[v]) * more, 0.0)
+            local[a] = even + (1 - mean[v]) * slope - curve / 2
+            local[a] += (1 - lost) * max((1 - mean[v]) * more, -excess[a] * max(local[a], 0.0))
         # What the profiles explain beyond the covariates is still in σ².
         pooled = max(local[-1] + max(leading + kept**2 * rest - explained[v], 0.0) / n / 2, 1e-3 * even)
         for a in range(p):
