@@ -12,7 +12,6 @@ from scipy.special import expit, logit
 
 from bcmap.kernels.carriers import Carriers
 from bcmap.kernels.jit import kernel
-from bcmap.kernels.small_matrices import orthonormaliser
 
 _GROUPS = 16
 _LEVELS = 8  # Of dosages above 0, even in their square roots.
@@ -163,29 +162,17 @@ def _fit_cells(cells: np.ndarray, cases: float, in_cases: float, fit: np.ndarray
         intercept, slope = intercept + length * rise, slope + length * turn
 
 
-def firth_with_covariates(
-    status: np.ndarray,
-    risk: np.ndarray,
-    members: np.ndarray,
-    covariates: np.ndarray,
-    people: np.ndarray,
-    dosages: np.ndarray,
-) -> tuple[float, float, float, float]:
-    """With every coefficient fitted again. `people` and `dosages` list the carriers and the missing calls."""
-    genotype = np.zeros(len(status))
-    genotype[people] = dosages
-    used = members & ~np.isnan(genotype)
-    others = np.column_stack([np.full(used.sum(), len(used) ** -0.5), covariates[used]])
-    design = np.column_stack([others @ orthonormaliser(others.T @ others, 1e-9), genotype[used]])
-    predictor, slope = logit(np.clip(risk[used], _LEAST_RISK, 1 - _LEAST_RISK)), 0.0
+def firth_with_covariates(status: np.ndarray, risk: np.ndarray, design: np.ndarray) -> tuple[float, ...]:
+    """With every coefficient fitted again. The genotype is the `design`'s last column."""
+    predictor, slope = logit(np.clip(risk, _LEAST_RISK, 1 - _LEAST_RISK)), 0.0
     at_zero, damping, last = None, 1.0, np.zeros(len(predictor))
     for _ in range(_MAX_STEPS):
         chance = expit(predictor)
         weight = chance * (1 - chance)
         inverse = np.linalg.pinv((design.T * weight) @ design, hermitian=True)
-        at_zero = at_zero or (inverse[-1] @ ((status[used] - chance) @ design), 1 / inverse[-1, -1])
+        at_zero = at_zero or (inverse[-1] @ ((status - chance) @ design), 1 / inverse[-1, -1])
         leverage = weight * np.vecdot(design @ inverse, design)
-        step = inverse @ ((status[used] - chance + leverage * (0.5 - chance)) @ design)
+        step = inverse @ ((status - chance + leverage * (0.5 - chance)) @ design)
         change = design @ step
         if (largest := np.abs(change).max()) < 1e-5:
             break

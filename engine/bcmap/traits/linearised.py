@@ -9,7 +9,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from bcmap.kernels.small_matrices import orthonormaliser, symmetric_power
+from bcmap.kernels.small_matrices import symmetric_power
 from bcmap.kinship.eigen import BlockEigen, Eigendecomposition
 from bcmap.traits.base import Outcome, Refit, TraitFamily, TraitFit
 from bcmap.traits.firth import RiskGroups
@@ -74,18 +74,13 @@ class LikelihoodEffects(LogOddsRatios):
     def _plain_variance(self) -> float:
         return float(self.diagonal[self.members] @ self._profile.trials.weights)
 
-    def _refit(self, people: np.ndarray, dosages: np.ndarray) -> tuple[float, ...]:
+    def _refit(self, used: np.ndarray, basis: np.ndarray, genotype: np.ndarray) -> tuple[float, ...]:
         """The first step is from the score as the scan has it: the null fit's, less its regression among the called."""
-        genotype = np.zeros(len(self.members))
-        genotype[people] = dosages
-        used = self.members & ~np.isnan(genotype)
         likelihood = (
             self._everyone if np.array_equal(used, self.members) else self.likelihood(self.outcome.response[used])
         )
-        others = np.column_stack([np.full(used.sum(), len(used) ** -0.5), self.covariates[used]])
-        others = others @ orthonormaliser(others.T @ others, 1e-9)
-        genotype = genotype[used] - others @ (genotype[used] @ others)
-        estimate, information, at_zero, dispersion = likelihood.firth(self.outcome.fitted[used], others, genotype)
+        genotype = genotype - basis @ (genotype @ basis)
+        estimate, information, at_zero, dispersion = likelihood.firth(self.outcome.fitted[used], basis, genotype)
         # The score weights are divided by the null fit's dispersion, of which a large effect is itself a part.
         information *= max(self._profile.dispersion / max(dispersion, 1), 1)
         return estimate, information, self._profile.residuals[used[self.members]] @ genotype / at_zero, at_zero

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from bcmap.kernels.carriers import Carriers
+from bcmap.kernels.small_matrices import orthonormaliser
 from bcmap.traits.base import Effects, MarginalScores
 from bcmap.traits.firth import RiskGroups, Trials, firth_with_covariates
 
@@ -50,9 +51,17 @@ class LogOddsRatios(Effects):
         status, risk = (values[self.members, None] for values in (self.outcome.values, self.outcome.fitted))
         return RiskGroups.of(Trials(np.ones(risk.shape), status, risk), self.members)
 
-    def _refit(self, people: np.ndarray, dosages: np.ndarray) -> tuple[float, ...]:
-        status, risk = self.outcome.values, self.outcome.fitted
-        return firth_with_covariates(status, risk, self.members, self.covariates, people, dosages)
+    def _among_called(self, people: np.ndarray, dosages: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The members with a call, an orthonormal basis of their intercept and covariates, and their genotypes."""
+        genotype = np.zeros(len(self.members))
+        genotype[people] = dosages
+        used = self.members & ~np.isnan(genotype)
+        others = np.column_stack([np.full(used.sum(), len(used) ** -0.5), self.covariates[used]])
+        return used, others @ orthonormaliser(others.T @ others, 1e-9), genotype[used]
+
+    def _refit(self, used: np.ndarray, basis: np.ndarray, genotype: np.ndarray) -> tuple[float, ...]:
+        status, risk = self.outcome.values[used], self.outcome.fitted[used]
+        return firth_with_covariates(status, risk, np.column_stack([basis, genotype]))
 
     @cached_property
     def _plain_variance(self) -> float:
@@ -70,7 +79,7 @@ class LogOddsRatios(Effects):
         )
         whole = (moving & (evidence > _STRONG)) | (1 - left > _CONFOUNDED)
         for row in np.flatnonzero(whole & (self.covariates.size > 0 or self.has_own_parameters)).tolist():
-            fits[row] = self._refit(*carriers.of_variant(row))
+            fits[row] = self._refit(*self._among_called(*carriers.of_variant(row)))
         (estimate, information, step, null_information), efficiency = fits.T, weights_variance / self._plain_variance
         estimate += np.minimum(null_information / information, 1) * (score / (efficiency * null_information) - step)
         return np.array([sign * estimate, 1 / np.sqrt(efficiency * information)])
