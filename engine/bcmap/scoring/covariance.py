@@ -73,7 +73,7 @@ def null_distribution(
         # Conditioning on a profile would leave out a person with extreme covariates who dominated it.
         profile = without_outliers(predicted_shares(without_outliers(shares[:, a]), covariates, members), 0)
         if not members.all() or profile.std() > _UNEVEN * profile.mean():
-            profiles[a] = profile
+            profiles[a] = profile / profile.sum()
     traits, stacked = np.array(list(profiles), np.int64), np.reshape(list(profiles.values()), (-1, n))
     marginal = np.column_stack(
         [without_profiles(one, covariates, stacked[traits == a]) for a, one in enumerate(weights.marginal.T)]

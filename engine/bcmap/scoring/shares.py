@@ -19,11 +19,11 @@ def variance_shares(weights: np.ndarray, relatives: sparse.csr_array) -> np.ndar
 
 
 def without_outliers(shares: np.ndarray, ordinary: float = 0.005) -> np.ndarray:
-    """With a sum of 1. A share above the `ordinary` is cut to twice what some twenty people reach."""
+    """A share above the `ordinary` part of their sum is cut to twice what some twenty people reach."""
     if len(positive := shares[shares > 0]) > _FEWEST_ALIKE:
         reached = np.partition(positive, -_FEWEST_ALIKE)[-_FEWEST_ALIKE]
         shares = np.minimum(shares, max(2 * reached, ordinary * positive.sum()))
-    return shares / max(shares.sum(), 1e-300)
+    return shares
 
 
 def divided_times(relatives: sparse.csr_array, squares: np.ndarray, weights: np.ndarray) -> np.ndarray:

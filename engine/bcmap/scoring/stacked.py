@@ -1,8 +1,9 @@
 """Many traits' products with hard calls from about one column each, where each trait's own would take a dozen.
 
 A trait needs a variant's products with its weights, and with the covariates among its own people. The first are
-measured. The others only size the variance, and where the trait's people are like everyone they follow closely from the
-products among everyone, which all traits share: the variant is replaced by its projection on the measured columns.
+measured, as is the one combination of the others by which a few vast weights count. The rest only size the variance,
+and where the trait's people are like everyone they follow closely from the products among everyone, which all traits
+share: the variant is replaced by its projection on the measured columns.
 Variants that are near significance, lack calls or differ much between ancestries still get each trait's own products.
 """
 
@@ -45,6 +46,8 @@ class _Columns:
         profiles = model.distribution.profiles
         own = np.hstack([weights.joint, weights.marginal, model.covariate_basis, profiles.T])
         measured = np.hstack([without_profiles(weights.marginal, model.covariate_basis, profiles), profiles.T])
+        if (outlying := scorer.moments(loco_group).everyone.variance.outlying(0)).any() and scorer.n < len(basis):
+            measured = np.column_stack([measured, own[:, 2:] @ outlying])
         own, measured = own - own.mean(axis=0), measured - measured.mean(axis=0)
         measured /= np.maximum(np.linalg.norm(measured, axis=0), 1e-300)
         columns = np.hstack([among, measured])
@@ -53,7 +56,7 @@ class _Columns:
         spread_out = np.zeros((measured.shape[1], len(basis)))
         spread_out[:, members] = measured.T
         digits = [COARSE if np.abs(measured[:, 0]).max() * scorer.n**0.5 < _OUTLIER else FINE]
-        digits += [COARSE] * len(profiles)
+        digits += [COARSE] * (measured.shape[1] - 1)
         to_own = np.linalg.lstsq(gram, columns.T @ own, rcond=1e-9)[0]
         return cls(list(spread_out), digits, to_own, float(weights.marginal_variance[0]) / model.residual_df)
 

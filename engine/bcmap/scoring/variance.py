@@ -13,6 +13,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from bcmap.kernels.jit import vector_kernel
 from bcmap.kernels.small_matrices import orthonormaliser, row_products
@@ -126,31 +127,15 @@ class VarianceModel:
         weights -= basis @ (slopes.T @ to_model)
         shares = np.column_stack([variance_shares(weights, relatives), relatives.diagonal()])
         shares /= (totals := np.maximum(shares.sum(axis=0), 1e-300))  # The last are the shares in σ².
-        whole, excess = shares.T @ basis, np.empty(shares.shape[1])
-        for a, column in enumerate(shares.T):  # A regression cannot tell whether one person is a carrier.
-            calm = without_outliers(column)
-            excess[a], column[:] = np.maximum(column - calm, 0).sum(), calm
-        outlying = np.einsum("ak,akj->aj", whole - shares.T @ basis, own)
+        calm = np.column_stack([without_outliers(column) for column in shares.T])
+        calm /= np.maximum(calm.sum(axis=0), 1e-300)  # A regression cannot tell whether one person is a carrier.
+        outlying, excess = np.einsum("ak,akj->aj", (shares - calm).T @ basis, own), np.maximum(shares - calm, 0).sum(0)
         # What a trait's shares have beyond its profile and the covariates is the chance of a few large weights.
-        chance, to_unit = shares[:, p + profiled] - profiles / sizes, orthonormaliser(covariates.T @ covariates, 1e-7)
+        chance, to_unit = calm[:, p + profiled] - profiles / sizes, orthonormaliser(covariates.T @ covariates, 1e-7)
         chance -= covariates @ (to_unit @ (to_unit.T @ (covariates.T @ chance)))
-        shares[:, np.append(profiled, p + profiled)] -= np.tile(chance, 2)
-        joint = weights[:, :p] / np.sqrt(totals[:p])
-        partners, correlation = (
-            divided_times(relatives, np.vecdot(joint, joint)[:, None], joint),
-            joint.T @ (relatives @ joint),
-        )
-        np.fill_diagonal(correlation, 1)  # Also for a score with no variance.
-        pairs = np.transpose(np.tril_indices(p)).tolist()
-        cross = np.array(
-            [
-                spans.projector(a, b, *shared)
-                @ ((joint[:, a] * partners[:, b] + joint[:, b] * partners[:, a]) @ basis)
-                / 2
-                for a, b in pairs
-            ]
-        )
-        linear, quadratic = np.einsum("ak,akj->aj", shares.T @ basis, own), _pair_sums(shares, basis, own)
+        calm[:, np.append(profiled, p + profiled)] -= np.tile(chance, 2)
+        correlation, cross = _joint_sums(weights[:, :p] / np.sqrt(totals[:p]), relatives, basis, spans, shared)
+        linear, quadratic = np.einsum("ak,akj->aj", calm.T @ basis, own), _pair_sums(calm, basis, own)
         profile_only = np.array([*(spans.projector(*traits, covariates=False) for traits in given), own[-1]])
         leaked = linear - np.einsum("ak,akj->aj", linear, profile_only)
         frame = n, n_leading, profiled, sizes, np.ascontiguousarray(transform.T), correlation
@@ -158,6 +143,11 @@ class VarianceModel:
         drift, keeps = np.vecdot(linear[:-1], slopes) / squares, np.append(keeps & (p == 1), keeps)
         below, left = np.where(keeps, squares * (drift / _LINEAR_DRIFT) ** 2, np.inf), totals[:-1] / self.variances
         self._sums = _Sums(*frame, slopes, left, drift, below, linear, leaked, outlying, excess, quadratic, cross)
+
+    def outlying(self, trait: int) -> np.ndarray:
+        """The combination of the covariates and profiles by which outliers move a trait's own variance, or zeros."""
+        sums, row = self._sums, len(self._sums.correlation) + trait
+        return sums.outlying[row] @ sums.transform * (sums.excess[row] > 1e-9)
 
     def moments(self, products: np.ndarray, mean: np.ndarray, squares: np.ndarray, explained: np.ndarray) -> Moments:
         """`products` are with the weights, the covariates and the profiles. `explained` is a part of `squares`."""
@@ -219,6 +209,20 @@ class _Spans:
         columns = np.hstack([self._covariates[:, :k], self._profiles[:, own]])
         span = columns @ _directions(columns.T @ columns, k)[0]
         return span @ span.T
+
+
+def _joint_sums(
+    joint: np.ndarray, relatives: sparse.csr_array, basis: np.ndarray, spans: _Spans, shared: list[int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """`_Sums.correlation` and `cross`, for weights whose scores have unit variance."""
+    partners = divided_times(relatives, np.vecdot(joint, joint)[:, None], joint)
+    correlation = joint.T @ (relatives @ joint)
+    np.fill_diagonal(correlation, 1)  # Also for a score with no variance.
+    cross = [
+        spans.projector(a, b, *shared) @ ((joint[:, a] * partners[:, b] + joint[:, b] * partners[:, a]) @ basis) / 2
+        for a, b in np.transpose(np.tril_indices(len(correlation))).tolist()
+    ]
+    return correlation, np.array(cross)
 
 
 def _pair_sums(shares: np.ndarray, basis: np.ndarray, projectors: np.ndarray) -> np.ndarray:
