@@ -108,6 +108,7 @@ class _ShortEnds:
     That is no rare event, but a little beyond it the deviance soars. So on that side the count is spread evenly over
     its step, as a mid-p value has it, which adds a twelfth of the step's square to the variance. Each vector e is the
     trait's `directions` times its `steps` over √12. `residuals` maps scores to the traits' standardised residuals.
+    A few vast residuals make no such count, so a jump's size is cut to that which half of the variance exceeds.
     """
 
     def __init__(self, cgf: ScoreCgf) -> None:
@@ -117,6 +118,8 @@ class _ShortEnds:
         self.directions[:, :-1] = cgf.correlation * units[:, None]
         values = cgf.points[:-1].T @ self.residuals
         values -= np.outer(size, (cgf.rates * size) @ values / (cgf.rates @ size**2))
+        typical = np.quantile(abs(values), 0.5, axis=0, weights=cgf.rates[:, None] * values**2, method="inverted_cdf")
+        values = np.clip(values, -typical, typical)
         self._squares = values**2 + np.diag(self.residuals.T @ cgf.within_cell[:-1, :-1] @ self.residuals)
         self._cubes = values**3
 

@@ -74,6 +74,17 @@ def test_case_control_tail_is_close_to_the_exact_one(cases, count, affected):
         assert stats.chi2.sf(z**2, 1) < exact.sf(affected - 1) / 100
 
 
+@pytest.mark.parametrize("z", [2.5, 3.0])
+def test_a_few_vast_residuals_among_the_controls_leave_the_cases_tail_as_it_is(z):
+    rng, n, count = np.random.default_rng(0), 2000, 12
+    weights = (np.arange(n) < 400) - rng.exponential(0.2, n)
+    weights[-3:] = -12, -10, -8
+    weights -= weights.mean()
+    drawn = weights[rng.integers(n, size=(1_000_000, count))].sum(axis=1) / np.sqrt(count * weights.var())
+    found = tail(unrelated_jumps(weights[:, None]), [z], count, n)[0]
+    assert found / 2 == pytest.approx(np.mean(drawn > z), rel=0.3)
+
+
 def test_normal_weights_and_a_common_variant_give_chi_square():
     weights = np.random.default_rng(0).standard_normal((20_000, 3))
     scores = np.array([[3.0, -2, 4], [0, 6, 0], [np.nan, 3, -3]])
