@@ -34,7 +34,7 @@ class LogOddsRatios(Effects):
         """In the tail; and for a common variant with so few events that the table's information would mislead."""
         z, unit, lopsided = np.abs(scores.z), scores.variance**-0.5, np.abs(1 - 2 * scores.weighted_frequency)
         bend, noise = unit * (z**2 + 1) * lopsided / 2 + unit**2 * z * z**2 / 8, 2 * z * unit * self._information_noise
-        wanted = np.where(scores.in_tail, bend + noise, noise * (lopsided < _COMMON)) > _CURVED
+        wanted = np.where(scores.in_tail, np.hypot(bend, noise), noise * (lopsided < _COMMON)) > _CURVED
         return wanted & (len(self.outcome.fitted) > 0)
 
     @cached_property
