@@ -26,6 +26,7 @@ COVARIATES = ["batch", "second", "third", "marker"]
 DEFINED = {"survival": ["onset=onset_exit:onset_event:onset_entry", "yearly=exit:event"], "ordinal": "grade"}
 _TERMS = " + ".join(COVARIATES)
 R_CALLS = {
+    "disease": f"glm(disease == 2 ~ %s {_TERMS}, binomial, d)",
     "onset": f"coxph(Surv(onset_entry, onset_exit, onset_event) ~ %s {_TERMS}, d)",
     "yearly": YEARLY.format(_TERMS),
     "grade": f"clm(factor(grade) ~ %s {_TERMS}, data = d)",

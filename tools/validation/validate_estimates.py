@@ -10,6 +10,8 @@ import argparse
 import shutil
 import subprocess
 import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import _repository  # noqa: F401
@@ -21,21 +23,24 @@ from r_regressions import regressions
 from tests.support.stages import column
 from tools.reporting import conclude, print_table
 
+BY_PLINK = "skewed", "partial", "disease"
 
-def replicates(n: int, count: int, folder: Path) -> pd.DataFrame:
-    cohort, rng, found = MessyCohort.of(n, folder), np.random.default_rng(0), []
+
+def replicates(n: int, count: int, parent: Path, seed: int) -> pd.DataFrame:
+    (folder := parent / str(seed)).mkdir()
+    cohort, rng, found = MessyCohort.of(n, folder), np.random.default_rng(seed), []
     for _ in range(count):
         rows, truth, table = cohort.drawn(rng)
         out, places = cohort.analysed(table, rows), (np.searchsorted(np.unique(rows), rows), np.arange(len(rows)))
         ours = {name: column(out, name)[places] for name in ("beta", "standard_error")}
         peer = [
-            regressions(R_CALLS[trait], table, cohort.counts[[row]])[1]["beta"].item()
-            if trait in R_CALLS
-            else plink2(folder, trait, cohort.ids(row))
+            plink2(folder, trait, cohort.ids(row))
+            if trait in BY_PLINK
+            else regressions(R_CALLS[trait], table, cohort.counts[[row]])[1]["beta"].item()
             for trait, row in zip(TRAITS, rows, strict=True)
         ]
         found.append(pd.DataFrame({"trait": TRAITS, "truth": truth, "peer": peer, "private": rows % 3 == 0, **ours}))
-    return pd.concat(found).dropna()
+    return pd.concat(found, ignore_index=True)
 
 
 def plink2(folder: Path, trait: str, variant: str) -> float:
@@ -48,6 +53,8 @@ def plink2(folder: Path, trait: str, variant: str) -> float:
 
 
 def slope(x: pd.Series, y: pd.Series) -> float:
+    """Among the variants that have an `x`."""
+    x, y = x[x.notna()], y[x.notna()]
     return float(x @ y / (x @ x)) if x.any() else np.nan
 
 
@@ -57,8 +64,9 @@ def main() -> None:
     quick, rows, failures = parser.parse_args().quick, [], []
     if absent := [program for program in ("plink2", "Rscript") if not shutil.which(program)]:
         conclude([f"{program} is not installed" for program in absent])
-    with tempfile.TemporaryDirectory() as name:
-        found = replicates(*(2000, 8) if quick else (4000, 120), Path(name))
+    with tempfile.TemporaryDirectory() as name, ProcessPoolExecutor() as pool:
+        work = partial(replicates, *(2000, 8) if quick else (4000, 120), Path(name))
+        found = pd.concat(pool.map(work, range(1 if quick else 2)), ignore_index=True)
     for trait, part in found.groupby("trait", sort=False):
         private = part[part["private"]]
         slopes = [slope(some[x], some["beta"]) for x in ("peer", "truth") for some in (part, private)]

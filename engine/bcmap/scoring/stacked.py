@@ -4,7 +4,8 @@ A trait needs a variant's products with its weights, and with the covariates amo
 measured, as is the one combination of the others by which a few vast weights count. The rest only size the variance,
 and where the trait's people are like everyone they follow closely from the products among everyone, which all traits
 share: the variant is replaced by its projection on the measured columns.
-Variants that are near significance, lack calls or differ much between ancestries still get each trait's own products.
+Variants that are near significance, lack calls, differ much between ancestries or are so rare that their score is
+conditional still get each trait's own products.
 """
 
 from dataclasses import dataclass
@@ -17,7 +18,6 @@ from bcmap.kernels.projection import COARSE, FINE, Projection, fewest_digits
 from bcmap.kernels.small_matrices import row_products
 from bcmap.scoring.moments import GroupMoments
 from bcmap.scoring.scorer import Scorer
-from bcmap.scoring.variance import without_profiles
 from bcmap_storage.store.view import GenotypeView
 
 _LEAST_PEOPLE = 20_000  # The error in a variance falls with the root of their number.
@@ -36,6 +36,7 @@ class _Columns:
     digits: list[int]
     to_own: np.ndarray
     variance: float
+    least_squares: float
 
     @classmethod
     def of(cls, scorer: Scorer, loco_group: int, members: np.ndarray, basis: np.ndarray) -> "_Columns | None":
@@ -43,10 +44,10 @@ class _Columns:
         spread = np.linalg.eigvalsh(np.atleast_2d(np.cov(among.T))) * len(basis) if basis.size else np.ones(1)
         if scorer.n < _LEAST_PEOPLE or np.abs(spread - 1).max() > _UNLIKE:
             return None
-        profiles = model.distribution.profiles
+        profiles, variance = model.distribution.profiles, scorer.moments(loco_group).everyone.variance
         own = np.hstack([weights.joint, weights.marginal, model.covariate_basis, profiles.T])
-        measured = np.hstack([without_profiles(weights.marginal, model.covariate_basis, profiles), profiles.T])
-        if (outlying := scorer.moments(loco_group).everyone.variance.outlying(0)).any() and scorer.n < len(basis):
+        measured = np.hstack([weights.marginal, profiles.T])
+        if (outlying := variance.outlying(0)).any() and scorer.n < len(basis):
             measured = np.column_stack([measured, own[:, 2:] @ outlying])
         own, measured = own - own.mean(axis=0), measured - measured.mean(axis=0)
         measured /= np.maximum(np.linalg.norm(measured, axis=0), 1e-300)
@@ -58,7 +59,8 @@ class _Columns:
         digits = [COARSE if np.abs(measured[:, 0]).max() * scorer.n**0.5 < _OUTLIER else FINE]
         digits += [COARSE] * (measured.shape[1] - 1)
         to_own = np.linalg.lstsq(gram, columns.T @ own, rcond=1e-9)[0]
-        return cls(list(spread_out), digits, to_own, float(weights.marginal_variance[0]) / model.residual_df)
+        unit = float(weights.marginal_variance[0]) / model.residual_df
+        return cls(list(spread_out), digits, to_own, unit, variance.whole_from(0))
 
 
 _COLUMNS: WeakKeyDictionary[GroupMoments, _Columns | None] = WeakKeyDictionary()
@@ -99,5 +101,6 @@ class StackedProducts:
             return None
         measured = products[:, self._starts[trait] : self._starts[trait + 1]]
         known = row_products(np.hstack([products[:, : self._k], measured]), columns.to_own)
-        known[known[:, 0] ** 2 > _OWN_FROM * columns.variance * own.sums.centred_squares] = np.nan
+        squares = own.sums.centred_squares
+        known[(known[:, 0] ** 2 > _OWN_FROM * columns.variance * squares) | (squares < columns.least_squares)] = np.nan
         return known

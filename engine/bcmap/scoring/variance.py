@@ -5,7 +5,7 @@ A score's variance is Σ sᵢ Var(gᵢ), where sᵢ is a person's part of HΦH'.
 Since μ is linear in the variant's products with the covariates, the sums over people are made once for all variants.
 The variance is thus conditional on the variant's products with the profiles, and so the mean must be too.
 A trait's own score is conditional on its own profile alone, since who has another trait may well depend on this one.
-If its family `keeps_score`, that holds only for rare variants. Others keep the regression's score, and their variance
+Even that holds only for rare variants. Others keep the regression's score, as in other programs, and their variance
 loses instead the part that follows from the score.
 """
 
@@ -19,7 +19,6 @@ from bcmap.kernels.jit import vector_kernel
 from bcmap.kernels.small_matrices import orthonormaliser, row_products
 from bcmap.scoring.model import ScoreModel
 from bcmap.scoring.shares import divided_times, variance_shares, without_outliers
-from bcmap.traits import FAMILIES
 
 _LEAST_NEW = 1e-3  # The variance that a direction must add to the others, so that rounded products can measure it.
 _LEAST_RATIO = 0.5  # Of what the allele's frequency among the weights gives. A linear fit is not trusted toward 0.
@@ -139,15 +138,18 @@ class VarianceModel:
         profile_only = np.array([*(spans.projector(*traits, covariates=False) for traits in given), own[-1]])
         leaked = linear - np.einsum("ak,akj->aj", linear, profile_only)
         frame = n, n_leading, profiled, sizes, np.ascontiguousarray(transform.T), correlation
-        keeps = np.array([FAMILIES[one.family].keeps_score for one in model.outcomes])
-        drift, keeps = np.vecdot(linear[:-1], slopes) / squares, np.append(keeps & (p == 1), keeps)
-        below, left = np.where(keeps, squares * (drift / _LINEAR_DRIFT) ** 2, np.inf), totals[:-1] / self.variances
+        drift, left = np.vecdot(linear[:-1], slopes) / squares, totals[:-1] / self.variances
+        below = np.where(np.repeat([p == 1, True], p), squares * (drift / _LINEAR_DRIFT) ** 2, np.inf)
         self._sums = _Sums(*frame, slopes, left, drift, below, linear, leaked, outlying, excess, quadratic, cross)
 
     def outlying(self, trait: int) -> np.ndarray:
         """The combination of the covariates and profiles by which outliers move a trait's own variance, or zeros."""
         sums, row = self._sums, len(self._sums.correlation) + trait
         return sums.outlying[row] @ sums.transform * (sums.excess[row] > 1e-9)
+
+    def whole_from(self, trait: int) -> float:
+        """The genotype's sum of squares from which a trait's own score is the product with its weights."""
+        return 2 * self._sums.n * float(self._sums.conditional_below[len(self._sums.correlation) + trait])
 
     def moments(self, products: np.ndarray, mean: np.ndarray, squares: np.ndarray, explained: np.ndarray) -> Moments:
         """`products` are with the weights, the covariates and the profiles. `explained` is a part of `squares`."""

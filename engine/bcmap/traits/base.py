@@ -101,7 +101,6 @@ class TraitFamily(ABC):
     effect_unit: ClassVar[str]
     fixed_variance: ClassVar[bool]
     has_dispersion: ClassVar[bool] = True  # Whether the weights are divided by an estimated variance.
-    keeps_score: ClassVar[bool] = False  # Whether its own score is conditional on its profile only as far as need be.
     takes_start: ClassVar[bool] = False
     effects: ClassVar[type[Effects]] = Effects
 

@@ -91,7 +91,7 @@ class LinearisedFamily(TraitFamily):
     """`prepared` gives it its `plain` fit. The outcome keeps the response, and that fit's linear predictor."""
 
     plain: PlainFit | None = None
-    fixed_variance, keeps_score = True, True
+    fixed_variance = True
     effects: ClassVar[type[LikelihoodEffects]]
 
     @property

@@ -250,7 +250,7 @@ def test_what_does_not_go_with_each_is_refused_at_once(cohort, tmp_path, changes
 
 
 def test_shared_products_with_the_covariates_hardly_move_a_result(tmp_path, monkeypatch):
-    """Three ancestries, skew, few cases, and people who are missing at random, by a covariate, or by ancestry."""
+    """Three ancestries, skew, misfit, few cases, and people missing at random, by a covariate, or by ancestry."""
     n, rng = 26_000, np.random.default_rng(0)
     genome = Genome(n_variants=1024, n_chromosomes=1, frequencies=(0.01, 0.5), log_uniform=True)
     traits = Traits(kinds=("binary", "quantitative"), prevalence=0.02, n_covariates=5, polygenic="pedigree")
@@ -261,8 +261,10 @@ def test_shared_products_with_the_covariates_hardly_move_a_result(tmp_path, monk
         second=1 * (population == 1),
         third=1 * (population == 2),
         skewed=np.exp(table["trait2"] / table["trait2"].std()),
+        bent=np.exp(table["covariate1"] / table["covariate1"].std() / 2)
+        * (3 + table["trait2"] / table["trait2"].std()),
     )
-    lost = {"trait1": 0.2, "trait2": 0.1 + 0.1 * (table["covariate1"] > 0), "skewed": 0.2}
+    lost = {"trait1": 0.2, "trait2": 0.1 + 0.1 * (table["covariate1"] > 0), "skewed": 0.2, "bent": 0.2}
     table = table.assign(**{name: table[name].mask(rng.random(n) < share) for name, share in lost.items()})
     table["unlike"] = (
         table["skewed"].mask((population == 2) & (rng.random(n) < 0.5)).fillna(table["trait2"].where(population != 2))
@@ -274,7 +276,7 @@ def test_shared_products_with_the_covariates_hardly_move_a_result(tmp_path, monk
     (tmp_path / "out" / "results.zarr" / "zarr.json").unlink()
     exact = analyse(tmp_path / "out", traits=[*lost, "unlike"], each=True, **options)
     moved, near = np.abs(found["beta"] - exact["beta"]) / exact["standard_error"], exact["neg_log_10_p_trait"] > 2.5
-    assert ((moved > 0).mean("variant") > 0.2).values.tolist() == [True, True, True, False]
+    assert ((moved > 0).mean("variant") > 0.2).values.tolist() == [True, True, True, True, False]
     assert moved.max() < 0.01
     assert moved.where(moved > 0).median() < 5e-4
     assert_allclose(found["standard_error"], exact["standard_error"], rtol=0.005)

@@ -13,7 +13,6 @@ from bcmap.cohort.assembly import assemble
 from bcmap.scoring.covariance import null_distribution
 from bcmap.scoring.ploidy import Ploidy
 from bcmap.scoring.saved import load_model
-from bcmap.scoring.variance import without_profiles
 from bcmap.scoring.x_model import _x_covariance
 from bcmap.simulation import Genome, Population, Traits, simulate_study
 from bcmap_storage.genotypes import calls
@@ -93,11 +92,8 @@ def test_the_statistic_uses_the_covariance_of_x(x, out, scanned):
     weights = model.weights[0].marginal[:, 2]  # Everyone has the quantitative trait.
     law = null_distribution(sparse.csr_array(covariance), model.weights[0], genetic, model.observed, (), male)
     spread = law.profiles[law.heteroscedastic.tolist().index(2)]
-    wider = np.column_stack([design, spread * N])
-    wider -= without_profiles(wider, genetic, law.profiles)  # Less a direction that is too slight to be measured.
-    adjusted = weights - wider @ np.linalg.lstsq(wider, weights, 1e-4)[0]
     information = variance * (weights @ covariance @ weights)
-    assert_allclose(results["beta"][PAR:, 2], centred @ adjusted / information, rtol=2e-3, atol=2e-4)
+    assert_allclose(results["beta"][PAR:, 2], centred @ weights / information, rtol=2e-3, atol=2e-4)
     # The allele's frequency where the weights vary most, against that where σ² is measured.
     weighted, pooled = genotypes @ spread, genotypes @ diagonal / diagonal.sum()
     fitted = (centred @ design @ design.T) ** 2
@@ -105,8 +101,7 @@ def test_the_statistic_uses_the_covariance_of_x(x, out, scanned):
         mean * (2 - mean) + 2 * (1 - mean) * (pooled - mean) - fitted @ diagonal / diagonal.sum()
     )
     central = results["neg_log_10_p_trait"][PAR:, 2].values < 1.2
-    errors = np.log(results["standard_error"][PAR:, 2] ** 2 * information**2 / ratio)[central]
-    errors -= np.log(variance * (adjusted @ covariance @ adjusted))[central]
+    errors = np.log(results["standard_error"][PAR:, 2] ** 2 * information / ratio)[central]
     assert np.std(errors) < 0.015 < np.std(np.log(weighted / pooled))
     assert abs(errors.mean()) < 0.02
 
