@@ -1,4 +1,4 @@
-"""Survival and ordinal traits in unrelated people, against R's regressions on each variant.
+"""Survival, ordinal and binary traits in unrelated people, against R's regressions on each variant.
 
     python tools/validation/validate_against_r.py [real] [messy] [--quick]
 
